@@ -47,4 +47,25 @@ kernel_dependency = declare_dependency(
   dependencies: cc.find_library('m', required: false),
 )
 
+# SciPy can be built on a BLAS with 64-bit integers, and its Cython interface then names
+# the type. Releases that do not name it always use int.
+names_blas_int = run_command(py, '-c', '''
+import importlib.util, pathlib
+folder = pathlib.Path(importlib.util.find_spec("scipy").origin).parent
+print("blas_int" in (folder / "linalg" / "cython_blas.pxd").read_text())
+''', check: true).stdout().strip() == 'True'
+configure_file(
+  input: 'fusedprox/_kernels/linalg/blas_integer.pxd.in',
+  output: 'blas_integer.pxd',
+  configuration: {
+    'DECLARATION': names_blas_int ? 'from scipy.linalg.cython_blas cimport blas_int' : 'ctypedef int blas_int',
+  },
+)
+
+kernel_options = {
+  'dependencies': kernel_dependency,
+  'cython_args': ['--include-dir', meson.current_build_dir()],
+  'install': true,
+}
+
 subdir('fusedprox')

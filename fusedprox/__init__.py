@@ -11,8 +11,7 @@ from fusedprox._covariance._path import (
     scale_free_path,
 )
 from fusedprox._covariance._precision import PrecisionResult, scale_free_precision
-from fusedprox._exceptions import ConvergenceWarning
-from fusedprox._graph import Graph
+from fusedprox._graph._graph import Graph
 from fusedprox._operators._complete import prox_tv_complete
 from fusedprox._operators._degree import prox_degree
 from fusedprox._operators._graph import prox_tv_graph
@@ -33,9 +32,10 @@ from fusedprox._operators._weight_sequences import (
 from fusedprox._paths._generalized import GeneralizedLassoPath, generalized_lasso_path
 from fusedprox._paths._trend import trend_filtering_matrix
 from fusedprox._paths._tv import TVPath, tv_path
-from fusedprox._public import publish_classes as _publish_classes
 from fusedprox._regression._area import fused_regression
 from fusedprox._regression._result import FusedRegressionResult
+from fusedprox._runtime._public import publish_classes as _publish_classes
+from fusedprox._runtime._warnings import ConvergenceWarning
 
 __version__ = "0.1.0"
 

@@ -4,21 +4,21 @@ from libc.math cimport INFINITY, fabs
 from libc.stdint cimport INT32_MAX
 from libc.stdlib cimport calloc, free, malloc
 
-from fusedprox._kernels.complete cimport complete_workspace_bytes, solve_complete
-from fusedprox._kernels.finite cimport doubles_within
-from fusedprox._kernels.graph_engine cimport (
+from fusedprox._kernels.prox.complete cimport complete_workspace_bytes, solve_complete
+from fusedprox._kernels.core.finite cimport doubles_within
+from fusedprox._kernels.graph_tv.engine cimport (
     Engine,
     engine_create,
     engine_free,
     engine_solve,
 )
-from fusedprox._kernels.group_l2 cimport solve_group_l2
-from fusedprox._kernels.sorted_l1 cimport (
+from fusedprox._kernels.prox.group_l2 cimport solve_group_l2
+from fusedprox._kernels.prox.sorted_l1 cimport (
     solve_sorted_l1,
     sorted_l1_workspace_bytes,
     weights_fall,
 )
-from fusedprox._kernels.tv1d cimport solve_tv1d, tv1d_workspace_bytes
+from fusedprox._kernels.prox.tv1d cimport solve_tv1d, tv1d_workspace_bytes
 
 cdef double MAX_MAGNITUDE = 1e150
 

@@ -1,19 +1,6 @@
 py.install_sources(
   '__init__.pxd',
   '__init__.py',
-  '_dask.py',
-  '_exceptions.py',
-  '_graph.py',
-  '_graph_input.py',
-  '_graph_knn.py',
-  '_graph_nodes.py',
-  '_memory.py',
-  '_moments.py',
-  '_partitions.py',
-  '_progress.py',
-  '_public.py',
-  '_threads.py',
-  '_validation.py',
   'cython_api.pxd',
   'cython_api.pyi',
   'py.typed',
@@ -21,7 +8,16 @@ py.install_sources(
 )
 
 foreach package : [
-  '_clustering', '_covariance', '_operators', '_paths', '_regression', 'estimators', 'plot',
+  '_clustering',
+  '_covariance',
+  '_data',
+  '_graph',
+  '_operators',
+  '_paths',
+  '_regression',
+  '_runtime',
+  'estimators',
+  'plot',
 ]
   install_subdir(
     package,
@@ -32,9 +28,4 @@ endforeach
 
 subdir('_kernels')
 
-py.extension_module(
-  'cython_api', 'cython_api.pyx',
-  dependencies: kernel_dependency,
-  install: true,
-  subdir: 'fusedprox',
-)
+py.extension_module('cython_api', 'cython_api.pyx', kwargs: kernel_options, subdir: 'fusedprox')

@@ -13,8 +13,7 @@ from fusedprox._clustering._problem import Problem
 from fusedprox._clustering._result import ClusterPath
 from fusedprox._clustering._splitting import check_splitting, splitting_path
 from fusedprox._clustering._weightless import drop_weightless, restore_weightless
-from fusedprox._graph import as_graph
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_lams,
@@ -22,6 +21,7 @@ from fusedprox._validation import (
     check_choice,
     check_memory,
 )
+from fusedprox._graph._graph import as_graph
 
 _SORTING_METHODS = ("auto", "cpaint", "fusion")
 _SPLITTING_METHODS = ("admm", "ama", "carp")

@@ -5,11 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from fusedprox._kernels.cpaint import largest_lam, sort_columns, trace_columns
-from fusedprox._kernels.fusion import fuse_columns
-from fusedprox._kernels.interrupt import Interrupt
-from fusedprox._threads import run_ranges, thread_count
-from fusedprox._validation import DoubleArray, FloatArray
+from fusedprox._data._validation import DoubleArray, FloatArray
+from fusedprox._kernels.clustering.cpaint import (
+    largest_lam,
+    sort_columns,
+    trace_columns,
+)
+from fusedprox._kernels.clustering.fusion import fuse_columns
+from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._runtime._threads import run_ranges, thread_count
 
 # Rough costs of one value, which decide whether threads are worth starting.
 _SORT_NANOSECONDS = 15

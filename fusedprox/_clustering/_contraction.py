@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from fusedprox._clustering._network import Network, make_solver, network_of
 from fusedprox._clustering._problem import Problem
-from fusedprox._kernels.interrupt import Interrupt
-from fusedprox._kernels.splitting import ADMM, Splitting
-from fusedprox._validation import DoubleArray
+from fusedprox._data._validation import DoubleArray
+from fusedprox._kernels.clustering.splitting import ADMM, Splitting
+from fusedprox._kernels.core.interrupt import Interrupt
 
 # An edge is slack if its flow is below this share of its bound. With a share near one,
 # a cluster that should split would too often be one group.

@@ -6,11 +6,11 @@ import numpy as np
 
 from fusedprox._clustering._columns import SortedColumns
 from fusedprox._clustering._problem import Problem
-from fusedprox._kernels.interrupt import Interrupt
+from fusedprox._data._validation import DoubleArray, FloatArray, check_memory
+from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._operators._graph_rows import GraphProblem
 from fusedprox._paths._tv import trace_tv_path
-from fusedprox._threads import run_ranges, thread_count
-from fusedprox._validation import DoubleArray, FloatArray, check_memory
+from fusedprox._runtime._threads import run_ranges, thread_count
 
 _BYTES_AN_EDGE = 100
 _NANOSECONDS_AN_EDGE = 100

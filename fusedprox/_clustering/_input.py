@@ -2,8 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from fusedprox._operators._complete import fill_with_means
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_rows,
@@ -11,6 +10,7 @@ from fusedprox._validation import (
     check_index_width,
     check_memory,
 )
+from fusedprox._operators._complete import fill_with_means
 
 
 def as_points(

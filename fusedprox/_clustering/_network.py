@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusedprox._clustering._problem import Problem
-from fusedprox._kernels.interrupt import Interrupt
-from fusedprox._kernels.laplacian import Elimination, LaplacianFactor
-from fusedprox._kernels.minimum_degree import minimum_degree_order
-from fusedprox._kernels.splitting import ADMM, AMA, Splitting
-from fusedprox._validation import DoubleArray, check_memory
+from fusedprox._data._validation import DoubleArray, check_memory
+from fusedprox._kernels.clustering.splitting import ADMM, AMA, Splitting
+from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._kernels.linalg.laplacian import Elimination, LaplacianFactor
+from fusedprox._kernels.linalg.minimum_degree import minimum_degree_order
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._graph import Graph
-from fusedprox._validation import DoubleArray, FloatArray
+from fusedprox._data._validation import DoubleArray, FloatArray
+from fusedprox._graph._graph import Graph
 
 
 class Problem(NamedTuple):

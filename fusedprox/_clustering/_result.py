@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._kernels.partition import label_equal_rows
-from fusedprox._public import set_aligned_state
-from fusedprox._validation import DoubleArray, FloatArray, as_lam_index
+from fusedprox._data._validation import DoubleArray, FloatArray, as_lam_index
+from fusedprox._kernels.clustering.partition import label_equal_rows
+from fusedprox._runtime._public import set_aligned_state
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,11 +12,11 @@ from fusedprox._clustering._contraction import solve_by_contraction
 from fusedprox._clustering._network import make_solver, network_of
 from fusedprox._clustering._problem import Problem
 from fusedprox._clustering._result import ClusterPath
-from fusedprox._exceptions import ConvergenceWarning
-from fusedprox._kernels.interrupt import Interrupt
-from fusedprox._kernels.splitting import ADMM, Splitting
-from fusedprox._threads import run_ranges, thread_count
-from fusedprox._validation import DoubleArray, check_memory
+from fusedprox._data._validation import DoubleArray, check_memory
+from fusedprox._kernels.clustering.splitting import ADMM, Splitting
+from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._runtime._threads import run_ranges, thread_count
+from fusedprox._runtime._warnings import ConvergenceWarning
 
 #: The ratio of one lam to the last on CARP's grid.
 _CARP_RATIO = 1.02

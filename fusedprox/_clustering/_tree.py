@@ -7,10 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fusedprox._clustering._columns import SortedColumns, check_lam_max
 from fusedprox._clustering._input import as_points
-from fusedprox._kernels.partition import count_merges, cut_linkage, join_columns
-from fusedprox._kernels.sort import sort
-from fusedprox._public import set_aligned_state
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_count,
@@ -18,6 +15,13 @@ from fusedprox._validation import (
     check_index_width,
     check_memory,
 )
+from fusedprox._kernels.clustering.partition import (
+    count_merges,
+    cut_linkage,
+    join_columns,
+)
+from fusedprox._kernels.core.sort import sort
+from fusedprox._runtime._public import set_aligned_state
 
 
 @dataclass(frozen=True, eq=False, repr=False)

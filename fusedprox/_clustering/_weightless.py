@@ -8,7 +8,7 @@ import numpy as np
 
 from fusedprox._clustering._columns import cpaint_centroids
 from fusedprox._clustering._problem import Problem
-from fusedprox._validation import DoubleArray, FloatArray
+from fusedprox._data._validation import DoubleArray, FloatArray
 
 
 def drop_weightless(problem: Problem) -> Problem:

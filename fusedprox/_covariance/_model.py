@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._exceptions import ConvergenceWarning
-from fusedprox._kernels.interrupt import Interrupt
-from fusedprox._operators._degree import as_square, scaled_weights
-from fusedprox._operators._weight_sequences import concave_weights
-from fusedprox._threads import run_dense
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     MAX_MAGNITUDE,
     DoubleArray,
     as_limits,
     check_choice,
     check_memory,
 )
+from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._operators._degree import as_square, scaled_weights
+from fusedprox._operators._weight_sequences import concave_weights
+from fusedprox._runtime._threads import run_dense
+from fusedprox._runtime._warnings import ConvergenceWarning
 
 #: The most square matrices held at once over all the variables, and over one block.
 MATRICES_HELD = 8
@@ -99,7 +99,7 @@ class Model:
         start: DoubleArray,
         interrupt: Interrupt,
     ) -> Solution:
-        from fusedprox._kernels import precision as kernels
+        from fusedprox._kernels.covariance import precision as kernels
 
         check_memory(
             8 * _MATRICES_A_BLOCK * S.size,
@@ -173,7 +173,7 @@ def _correlations(S: DoubleArray) -> DoubleArray:
 
 def _check_correlations(correlations: DoubleArray) -> None:
     """Refuse what is not symmetric and positive semidefinite, and overwrite it."""
-    from fusedprox._kernels.precision import cholesky
+    from fusedprox._kernels.covariance.precision import cholesky
 
     asymmetry = correlations - correlations.T
     if asymmetry.max() > 10 * _ROUNDING:

@@ -10,11 +10,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from fusedprox._covariance._model import as_covariance, as_model, degree_steps
 from fusedprox._covariance._precision import PrecisionResult
-from fusedprox._kernels.degree import DegreeOperator
+from fusedprox._data._validation import (
+    DoubleArray,
+    as_count,
+    as_lam,
+    as_lam_index,
+    as_lams,
+)
+from fusedprox._kernels.prox.degree import DegreeOperator
 from fusedprox._operators._degree import mirror_upper
-from fusedprox._progress import with_progress
-from fusedprox._threads import run_dense
-from fusedprox._validation import DoubleArray, as_count, as_lam, as_lam_index, as_lams
+from fusedprox._runtime._progress import with_progress
+from fusedprox._runtime._threads import run_dense
 
 _MAX_SWEEPS = 10_000
 
@@ -262,7 +268,7 @@ def _best_level_set(x: DoubleArray, sizes: DoubleArray, weights: DoubleArray) ->
 
 
 def _loss(S: DoubleArray, precision: DoubleArray) -> float:
-    from fusedprox._kernels.precision import cholesky
+    from fusedprox._kernels.covariance.precision import cholesky
 
     factor = precision.copy()
     run_dense(lambda _: cholesky(factor), len(S))
@@ -270,7 +276,7 @@ def _loss(S: DoubleArray, precision: DoubleArray) -> float:
 
 
 def _inverse(precision: DoubleArray) -> DoubleArray:
-    from fusedprox._kernels.precision import invert
+    from fusedprox._kernels.covariance.precision import invert
 
     inverse = precision.copy()
     run_dense(lambda _: invert(inverse), len(inverse))

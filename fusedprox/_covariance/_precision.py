@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fusedprox._covariance._model import as_model
-from fusedprox._validation import DoubleArray, as_lam
+from fusedprox._data._validation import DoubleArray, as_lam
 
 
 @dataclass(frozen=True, eq=False)

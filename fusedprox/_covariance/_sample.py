@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from fusedprox._covariance._model import MATRICES_HELD
-from fusedprox._moments import Summary, merge, summarise_rows
+from fusedprox._data._moments import Summary, merge, summarise_rows
+from fusedprox._data._partitions import reduce_rows
+from fusedprox._data._validation import DoubleArray, as_data
 from fusedprox._operators._degree import check_matrix_size
-from fusedprox._partitions import reduce_rows
-from fusedprox._validation import DoubleArray, as_data
 
 # A variance in this range has all its digits, and leaves room for its precision.
 _LEAST_VARIANCE, _GREATEST_VARIANCE = 1e-280, 1e280

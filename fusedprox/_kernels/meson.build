@@ -1,35 +1,15 @@
-kernels = [
-  'areas',
-  'batch',
-  'cda',
-  'chain_path',
-  'complete',
-  'cpaint',
-  'degree',
-  'degree_rows',
-  'dual_path',
-  'finite',
-  'forest',
-  'fused_lasso',
-  'fusion',
-  'graph_engine',
-  'graph_path',
-  'graph_plateaus',
-  'group_descent',
-  'group_l2',
-  'interrupt',
-  'laplacian',
-  'maxflow',
-  'minimum_degree',
-  'partition',
-  'path_history',
-  'pooling',
-  'precision',
-  'sort',
-  'sorted_l1',
-  'splitting',
-  'tv1d',
-  'warm_flow',
+# From the innermost layer outward: a folder may cimport only from those before it.
+folders = [
+  'core',
+  'linalg',
+  'flow',
+  'prox',
+  'graph_tv',
+  'glm',
+  'paths',
+  'clustering',
+  'regression',
+  'covariance',
 ]
 
 py.install_sources('__init__.py', subdir: 'fusedprox/_kernels')
@@ -40,12 +20,6 @@ cyutility = custom_target(
 )
 py.extension_module('_cyutility', cyutility, install: true, subdir: 'fusedprox/_kernels')
 
-foreach name : kernels
-  py.extension_module(
-    name, name + '.pyx',
-    dependencies: kernel_dependency,
-    install: true,
-    subdir: 'fusedprox/_kernels',
-  )
-  py.install_sources(name + '.pyi', subdir: 'fusedprox/_kernels')
+foreach folder : folders
+  subdir(folder)
 endforeach

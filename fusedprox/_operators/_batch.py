@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fusedprox._kernels.batch import LineOperator, apply_lines
-from fusedprox._threads import run_ranges, thread_count
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_axis,
@@ -16,6 +14,8 @@ from fusedprox._validation import (
     check_memory,
     check_out,
 )
+from fusedprox._kernels.core.batch import LineOperator, apply_lines
+from fusedprox._runtime._threads import run_ranges, thread_count
 
 # The most that an unweighted operator reserves for each entry of a line.
 _WORKSPACE_BYTES_AN_ENTRY = 44

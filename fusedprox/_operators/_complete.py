@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusedprox._dask import is_dask, map_over_batch
-from fusedprox._kernels.batch import apply_to_vector, short_length
-from fusedprox._kernels.complete import CompleteOperator
-from fusedprox._operators._batch import along, apply_along_axis, as_lines
-from fusedprox._validation import (
+from fusedprox._data._dask import is_dask, map_over_batch
+from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_lam,
     as_sample_weight,
     fill_unobserved,
 )
+from fusedprox._kernels.core.batch import apply_to_vector, short_length
+from fusedprox._kernels.prox.complete import CompleteOperator
+from fusedprox._operators._batch import along, apply_along_axis, as_lines
 
 
 def prox_tv_complete(

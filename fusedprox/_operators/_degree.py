@@ -6,10 +6,7 @@ from typing import Any, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._exceptions import ConvergenceWarning
-from fusedprox._kernels.degree import DegreeOperator
-from fusedprox._operators._sorted_l1 import as_falling_weights
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_limits,
@@ -18,6 +15,9 @@ from fusedprox._validation import (
     check_index_width,
     check_memory,
 )
+from fusedprox._kernels.prox.degree import DegreeOperator
+from fusedprox._operators._sorted_l1 import as_falling_weights
+from fusedprox._runtime._warnings import ConvergenceWarning
 
 # LAPACK's 32-bit integers must count 2p² doubles of workspace.
 _MAX_VARIABLES = 32_000

@@ -7,16 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusedprox._dask import is_dask, map_over_batch
-from fusedprox._exceptions import ConvergenceWarning
-from fusedprox._graph import Graph, as_graph, is_chain
-from fusedprox._kernels.cda import CoordinateDescent
-from fusedprox._kernels.interrupt import Interrupt
-from fusedprox._kernels.tv1d import ChainOperator
-from fusedprox._operators._batch import along, apart_from, apply_along_axis, as_lines
-from fusedprox._operators._graph_rows import GraphProblem, deliver, solve_rows
-from fusedprox._threads import run_ranges, thread_count
-from fusedprox._validation import (
+from fusedprox._data._dask import is_dask, map_over_batch
+from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_lam,
@@ -25,6 +17,14 @@ from fusedprox._validation import (
     check_out,
     fill_unobserved,
 )
+from fusedprox._graph._graph import Graph, as_graph, is_chain
+from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._kernels.graph_tv.cda import CoordinateDescent
+from fusedprox._kernels.prox.tv1d import ChainOperator
+from fusedprox._operators._batch import along, apart_from, apply_along_axis, as_lines
+from fusedprox._operators._graph_rows import GraphProblem, deliver, solve_rows
+from fusedprox._runtime._threads import run_ranges, thread_count
+from fusedprox._runtime._warnings import ConvergenceWarning
 
 _CDA_NANOSECONDS_AN_EDGE = 500
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._kernels.graph_engine import GraphEngine
-from fusedprox._kernels.interrupt import Interrupt
-from fusedprox._threads import run_dense, run_ranges, run_workers, thread_count
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     check_index_width,
     check_memory,
 )
+from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._kernels.graph_tv.engine import GraphEngine
+from fusedprox._runtime._threads import run_dense, run_ranges, run_workers, thread_count
 
 _NANOSECONDS_AN_EDGE = 200
 # One solve starts threads many times, so each needs this many edges to repay that.

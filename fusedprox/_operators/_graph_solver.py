@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._graph import Graph, as_graph
-from fusedprox._kernels.graph_engine import GraphEngine
-from fusedprox._operators._graph_rows import GraphProblem, check_engine_memory
-from fusedprox._threads import run_workers
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_lam,
@@ -23,6 +19,10 @@ from fusedprox._validation import (
     check_memory,
     fill_unobserved,
 )
+from fusedprox._graph._graph import Graph, as_graph
+from fusedprox._kernels.graph_tv.engine import GraphEngine
+from fusedprox._operators._graph_rows import GraphProblem, check_engine_memory
+from fusedprox._runtime._threads import run_workers
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,17 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._dask import is_dask, map_over_batch
-from fusedprox._graph import Graph
-from fusedprox._operators._batch import as_lines
-from fusedprox._operators._graph_rows import (
-    GraphProblem,
-    check_engine_memory,
-    deliver,
-    solve_rows,
-)
-from fusedprox._operators._tv1d import prox_tv1d
-from fusedprox._validation import (
+from fusedprox._data._dask import is_dask, map_over_batch
+from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_axis,
@@ -31,6 +22,15 @@ from fusedprox._validation import (
     check_out,
     fill_unobserved,
 )
+from fusedprox._graph._graph import Graph
+from fusedprox._operators._batch import as_lines
+from fusedprox._operators._graph_rows import (
+    GraphProblem,
+    check_engine_memory,
+    deliver,
+    solve_rows,
+)
+from fusedprox._operators._tv1d import prox_tv1d
 
 # The engine's vector loops need rows at least this long.
 _SHORTEST_ROW = 8

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._dask import is_dask, map_over_batch
-from fusedprox._graph_nodes import is_missing
-from fusedprox._kernels.batch import apply_to_vector, short_length
-from fusedprox._kernels.group_l2 import GroupL2Operator, count_codes
+from fusedprox._data._dask import is_dask, map_over_batch
+from fusedprox._data._validation import FloatArray, as_lam, as_lam_or_lams, check_finite
+from fusedprox._graph._nodes import is_missing
+from fusedprox._kernels.core.batch import apply_to_vector, short_length
+from fusedprox._kernels.prox.group_l2 import GroupL2Operator, count_codes
 from fusedprox._operators._batch import apart_from, apply_along_axis, as_lines
-from fusedprox._validation import FloatArray, as_lam, as_lam_or_lams, check_finite
 
 
 def prox_group_l2(

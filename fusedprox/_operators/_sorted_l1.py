@@ -8,12 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusedprox._dask import is_dask, map_over_batch
-from fusedprox._kernels.batch import apply_to_vector, short_length
-from fusedprox._kernels.sorted_l1 import SortedL1Operator, are_falling_weights
-from fusedprox._operators._batch import apart_from, apply_along_axis, as_lines
-from fusedprox._threads import run_dense
-from fusedprox._validation import (
+from fusedprox._data._dask import is_dask, map_over_batch
+from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_axis,
@@ -22,6 +18,10 @@ from fusedprox._validation import (
     check_finite,
     check_memory,
 )
+from fusedprox._kernels.core.batch import apply_to_vector, short_length
+from fusedprox._kernels.prox.sorted_l1 import SortedL1Operator, are_falling_weights
+from fusedprox._operators._batch import apart_from, apply_along_axis, as_lines
+from fusedprox._runtime._threads import run_dense
 
 
 def prox_sorted_l1(

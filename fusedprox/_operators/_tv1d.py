@@ -4,17 +4,17 @@ from functools import partial
 
 from numpy.typing import ArrayLike
 
-from fusedprox._dask import is_dask, map_over_batch
-from fusedprox._kernels.batch import apply_to_vector, short_length
-from fusedprox._kernels.tv1d import ChainOperator
-from fusedprox._operators._batch import along, apart_from, apply_along_axis, as_lines
-from fusedprox._validation import (
+from fusedprox._data._dask import is_dask, map_over_batch
+from fusedprox._data._validation import (
     FloatArray,
     as_lam,
     as_lam_or_lams,
     as_sample_weight,
     fill_unobserved,
 )
+from fusedprox._kernels.core.batch import apply_to_vector, short_length
+from fusedprox._kernels.prox.tv1d import ChainOperator
+from fusedprox._operators._batch import along, apart_from, apply_along_axis, as_lines
 
 
 def prox_tv1d(

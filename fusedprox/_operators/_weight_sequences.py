@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     as_count,
     as_doubles,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     as_lam,
     as_lams,

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._exceptions import ConvergenceWarning
-from fusedprox._kernels.interrupt import Interrupt
-from fusedprox._paths._evaluation import evaluate_at, read_only
-from fusedprox._threads import run_dense
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     as_count,
     as_doubles,
     as_lam,
     check_memory,
 )
+from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._paths._evaluation import evaluate_at, read_only
+from fusedprox._runtime._threads import run_dense
+from fusedprox._runtime._warnings import ConvergenceWarning
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -199,7 +199,7 @@ def generalized_lasso_path(
             ConvergenceWarning,
             stacklevel=2,
         )
-    from fusedprox._kernels.dual_path import equalize
+    from fusedprox._kernels.paths.dual_path import equalize
 
     equalize(trace.points, trace.zeros, _ties(penalty))
     if design is None and trace.lams[0] == 0:
@@ -324,7 +324,7 @@ def _is_singular(R: DoubleArray, n_rows: int) -> bool:
 def _follow(
     y: DoubleArray, penalty: "csr_array", max_steps: int | None, lam_min: float
 ) -> _Trace:
-    from fusedprox._kernels.dual_path import DualPath
+    from fusedprox._kernels.paths.dual_path import DualPath
 
     m, p = penalty.shape
     sizes = np.diff(penalty.indptr)

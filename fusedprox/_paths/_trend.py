@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusedprox._validation import as_count, as_doubles, check_memory
+from fusedprox._data._validation import as_count, as_doubles, check_memory
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

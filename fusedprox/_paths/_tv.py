@@ -5,15 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._graph import Graph, as_graph, is_chain
-from fusedprox._kernels.chain_path import trace_chain
-from fusedprox._kernels.graph_path import trace_graph
-from fusedprox._kernels.interrupt import Interrupt
-from fusedprox._kernels.path_history import GROUP, MOVE, replay
-from fusedprox._operators._graph import prox_tv_graph
-from fusedprox._paths._evaluation import evaluate_at, read_only
-from fusedprox._public import set_aligned_state
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     MAX_INDEX,
     DoubleArray,
     as_real_array,
@@ -22,6 +14,14 @@ from fusedprox._validation import (
     check_memory,
     fill_unobserved,
 )
+from fusedprox._graph._graph import Graph, as_graph, is_chain
+from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._kernels.paths.chain_path import trace_chain
+from fusedprox._kernels.paths.graph_path import trace_graph
+from fusedprox._kernels.paths.path_history import GROUP, MOVE, replay
+from fusedprox._operators._graph import prox_tv_graph
+from fusedprox._paths._evaluation import evaluate_at, read_only
+from fusedprox._runtime._public import set_aligned_state
 
 
 class TVPath:

@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._exceptions import ConvergenceWarning
-from fusedprox._graph import Graph, as_graph
-from fusedprox._graph_nodes import as_label_list, distinct_labels
-from fusedprox._moments import Summary, merge
-from fusedprox._partitions import reduce_rows
-from fusedprox._progress import with_progress
+from fusedprox._data._moments import Summary, merge
+from fusedprox._data._partitions import reduce_rows
+from fusedprox._data._validation import DoubleArray, as_lams, check_choice
+from fusedprox._graph._graph import Graph, as_graph
+from fusedprox._graph._nodes import as_label_list, distinct_labels
 from fusedprox._regression._effects import SOLVERS, AreaGraph
 from fusedprox._regression._reduced import ReducedProblem
 from fusedprox._regression._result import FusedRegressionResult, column_names
 from fusedprox._regression._rows import summarise
 from fusedprox._regression._tuning import CRITERIA, MAX_ROUNDS, Tuner
-from fusedprox._threads import run_dense
-from fusedprox._validation import DoubleArray, as_lams, check_choice
+from fusedprox._runtime._progress import with_progress
+from fusedprox._runtime._threads import run_dense
+from fusedprox._runtime._warnings import ConvergenceWarning
 
 # Pilot estimates below this share of the response's spread count as that much, which
 # keeps the adaptive weights finite.

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._graph import Graph
-from fusedprox._kernels.areas import label_regions
-from fusedprox._kernels.cda import CoordinateDescent
+from fusedprox._data._validation import DoubleArray
+from fusedprox._graph._graph import Graph
+from fusedprox._kernels.graph_tv.cda import CoordinateDescent
+from fusedprox._kernels.regression.areas import label_regions
 from fusedprox._operators._graph_rows import GraphProblem
-from fusedprox._threads import run_dense
-from fusedprox._validation import DoubleArray
+from fusedprox._runtime._threads import run_dense
 
 
 class Effects(NamedTuple):

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._graph import Graph
+from fusedprox._data._validation import DoubleArray, check_memory
+from fusedprox._graph._graph import Graph
 from fusedprox._operators._graph_rows import GraphProblem
-from fusedprox._threads import run_dense
-from fusedprox._validation import DoubleArray, check_memory
+from fusedprox._runtime._threads import run_dense
 
 _EPSILON = float(np.finfo(np.float64).eps)
 # A QR factorisation cannot be interrupted, so each takes about this many operations.
@@ -128,7 +128,7 @@ class _Problem:
     def __init__(
         self, data: Data, l1: float, n_solves: int, start: DoubleArray | None = None
     ) -> None:
-        from fusedprox._kernels.fused_lasso import FusedLassoSolver
+        from fusedprox._kernels.glm.fused_lasso import FusedLassoSolver
 
         n, p = data.X.shape
         graph = Graph.chain(p) if data.graph is None else data.graph

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._kernels.group_descent import descend
-from fusedprox._threads import run_dense
-from fusedprox._validation import DoubleArray, FloatArray
+from fusedprox._data._validation import DoubleArray, FloatArray
+from fusedprox._kernels.regression.group_descent import descend
+from fusedprox._runtime._threads import run_dense
 
 _MAX_NEWTON_STEPS = 50
 # Keeps Newton's system regular where columns repeat. The diagonal of `gram` is ≤ 1.

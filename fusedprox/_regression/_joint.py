@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusedprox._kernels.areas import centre_by_area
+from fusedprox._data._validation import DoubleArray
+from fusedprox._kernels.regression.areas import centre_by_area
 from fusedprox._regression._effects import Effects, EffectSolver
 from fusedprox._regression._group_lasso import rotate_blocks, solve_group_lasso
 from fusedprox._regression._reduced import ReducedProblem
-from fusedprox._threads import run_dense
-from fusedprox._validation import DoubleArray
+from fusedprox._runtime._threads import run_dense
 
 _MAX_STEPS = 300
 _LEAST_DAMPING = 1e-10

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._moments import Summary, dense_order
-from fusedprox._threads import run_dense
-from fusedprox._validation import DoubleArray
+from fusedprox._data._moments import Summary, dense_order
+from fusedprox._data._validation import DoubleArray
+from fusedprox._runtime._threads import run_dense
 
 _EPS = float(np.finfo(np.float64).eps)
 # Cross-products cannot resolve a combination of standardised columns whose norm is

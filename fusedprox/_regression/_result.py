@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._graph_nodes import listing, locate
-from fusedprox._partitions import map_rows
+from fusedprox._data._partitions import map_rows
+from fusedprox._data._validation import DoubleArray
+from fusedprox._graph._nodes import listing, locate
 from fusedprox._regression._rows import as_design
-from fusedprox._validation import DoubleArray
 
 _MOST_REGIONS_SHOWN = 10
 

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fusedprox._graph_nodes import Nodes, locate
-from fusedprox._moments import Summary, summarise_rows
-from fusedprox._validation import (
+from fusedprox._data._moments import Summary, summarise_rows
+from fusedprox._data._validation import (
     DoubleArray,
     as_real_array,
     as_sample_weight,
@@ -14,6 +13,7 @@ from fusedprox._validation import (
     check_memory,
     fill_unobserved,
 )
+from fusedprox._graph._nodes import Nodes, locate
 
 # Arrays of p + 1 columns, and of p + 1 or m rows, that a fit holds at one time.
 _WORKING_COPIES = 8

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fusedprox._data._validation import DoubleArray
 from fusedprox._regression._effects import Effects, EffectSolver
 from fusedprox._regression._group_lasso import group_lasso_path, scale_weights
 from fusedprox._regression._joint import JointProblem
 from fusedprox._regression._reduced import ReducedProblem
-from fusedprox._validation import DoubleArray
 
 CRITERIA = ("egcv", "gcv", "aic", "bic")
 MAX_ROUNDS = 50

@@ -1,6 +1,6 @@
 """The models as scikit-learn estimators."""
 
-from fusedprox import _public
+from fusedprox._runtime import _public
 
 _public.require_extra("sklearn", __name__, "sklearn", "narwhals")
 

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from fusedprox._dask import is_dask
-from fusedprox._graph import Graph, as_graph
-from fusedprox._graph_nodes import Nodes, listing, locate
-from fusedprox._moments import Summary, merge
-from fusedprox._partitions import map_rows, reduce_rows
+from fusedprox._data._dask import is_dask
+from fusedprox._data._moments import Summary, merge
+from fusedprox._data._partitions import map_rows, reduce_rows
+from fusedprox._data._validation import DoubleArray
+from fusedprox._graph._graph import Graph, as_graph
+from fusedprox._graph._nodes import Nodes, listing, locate
 from fusedprox._regression._area import (
     as_group_labels,
     check_numbering,
@@ -24,7 +25,6 @@ from fusedprox._regression._area import (
 from fusedprox._regression._group_lasso import scale_weights
 from fusedprox._regression._result import FusedRegressionResult
 from fusedprox._regression._rows import summarise
-from fusedprox._validation import DoubleArray
 from fusedprox.estimators._area_table import (
     Encoding,
     as_table,

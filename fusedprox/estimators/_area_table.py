@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array
 
-from fusedprox._graph_nodes import distinct_labels, listing
-from fusedprox._validation import as_data
+from fusedprox._data._validation import as_data
+from fusedprox._graph._nodes import distinct_labels, listing
 from fusedprox.estimators._checks import refuse_unreadable
 
 #: The levels of each text or categorical column, by its position in X.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fusedprox._validation import as_data, check_size
+from fusedprox._data._validation import as_data, check_size
 
 
 def refuse_unreadable(value: Any, name: str, *, numeric: bool = True) -> None:

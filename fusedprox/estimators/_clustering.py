@@ -13,8 +13,7 @@ from fusedprox._clustering._problem import Problem
 from fusedprox._clustering._result import ClusterPath
 from fusedprox._clustering._search import search_n_clusters
 from fusedprox._clustering._tree import cluster_tree
-from fusedprox._graph import Graph
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_count,
@@ -23,6 +22,7 @@ from fusedprox._validation import (
     check_choice,
     check_finite,
 )
+from fusedprox._graph._graph import Graph
 from fusedprox.estimators._checks import refuse_unreadable, unchanged_on_error
 
 

@@ -9,16 +9,16 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fusedprox._regression._fused_lasso import (
-    Data,
-    FusedLassoPath,
-    trace_path,
-)
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     as_lam,
     as_limits,
     check_choice,
+)
+from fusedprox._regression._fused_lasso import (
+    Data,
+    FusedLassoPath,
+    trace_path,
 )
 from fusedprox.estimators._checks import refuse_unreadable, unchanged_on_error
 from fusedprox.estimators._fused_lasso_path import (

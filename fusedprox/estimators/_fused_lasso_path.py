@@ -9,15 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 from sklearn.utils.validation import check_array
 
-from fusedprox._exceptions import ConvergenceWarning
-from fusedprox._graph import Graph, as_graph
-from fusedprox._regression._fused_lasso import (
-    Data,
-    FusedLassoPath,
-    alpha_max,
-    trace_path,
-)
-from fusedprox._validation import (
+from fusedprox._data._validation import (
     DoubleArray,
     as_count,
     as_data,
@@ -30,6 +22,14 @@ from fusedprox._validation import (
     check_finite,
     check_index_width,
 )
+from fusedprox._graph._graph import Graph, as_graph
+from fusedprox._regression._fused_lasso import (
+    Data,
+    FusedLassoPath,
+    alpha_max,
+    trace_path,
+)
+from fusedprox._runtime._warnings import ConvergenceWarning
 
 X_FORMAT: dict[str, Any] = {"accept_sparse": ["csc", "csr"], "dtype": np.float64}
 

@@ -12,8 +12,8 @@ from fusedprox._covariance._model import as_covariance
 from fusedprox._covariance._path import scale_free_path
 from fusedprox._covariance._precision import scale_free_precision
 from fusedprox._covariance._sample import sample_covariance
-from fusedprox._dask import is_dask
-from fusedprox._validation import DoubleArray, as_lam, as_lams, check_choice
+from fusedprox._data._dask import is_dask
+from fusedprox._data._validation import DoubleArray, as_lam, as_lams, check_choice
 from fusedprox.estimators._checks import refuse_unreadable, unchanged_on_error
 
 

@@ -1,6 +1,6 @@
 """Pictures of the results, with matplotlib."""
 
-from fusedprox import _public
+from fusedprox._runtime import _public
 
 _public.require_extra("plot", __name__, "matplotlib")
 

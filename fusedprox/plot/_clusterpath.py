@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusedprox._clustering._result import ClusterPath
-from fusedprox._validation import FloatArray, as_count, as_data
+from fusedprox._data._validation import FloatArray, as_count, as_data
 
 # More points than this hide one another, and are drawn as a density.
 _MOST_MARKERS = 5_000

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fusedprox._covariance._precision import partial_correlations
+from fusedprox._data._validation import DoubleArray, as_count, as_doubles
 from fusedprox._operators._degree import as_square
-from fusedprox._validation import DoubleArray, as_count, as_doubles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,10 +12,10 @@ from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.path import Path
 from numpy.typing import ArrayLike
 
-from fusedprox._graph import as_graph
-from fusedprox._graph_nodes import Nodes, listing, locate
+from fusedprox._data._validation import DoubleArray, as_doubles, check_choice
+from fusedprox._graph._graph import as_graph
+from fusedprox._graph._nodes import Nodes, listing, locate
 from fusedprox._regression._result import FusedRegressionResult
-from fusedprox._validation import DoubleArray, as_doubles, check_choice
 
 
 def tuning(fit: Any, *, axes: Sequence[Axes] | None = None) -> list[Axes]:

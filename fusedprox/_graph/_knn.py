@@ -1,0 +1,117 @@
+"""The nearest-neighbour graph of a set of points, and the links that connect it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fusedprox._data._validation import DoubleArray
+from fusedprox._graph._input import Parts, canonical
+
+# A weight that underflowed would cut its edge. This one keeps lam_max finite.
+_SMALLEST_WEIGHT = 1e-100
+# Neighbours that settle most small components' shortest links in one query.
+_NEARBY = 16
+
+
+def nearest_neighbor_graph(X: DoubleArray, k: int, phi: float, connect: bool) -> Parts:
+    """Join each row to its k nearest, with weights exp(−phi·distance²)."""
+    from scipy.spatial import cKDTree
+
+    n = len(X)
+    k = min(k, n - 1)
+    if k <= 0:
+        return Parts(np.empty((0, 2), np.int32), np.empty(0), range(n))
+    # Scaling by a power of two is exact, and keeps the squared distances in range.
+    points = np.ldexp(X, -np.frexp(np.abs(X).max())[1])
+    tree = cKDTree(points)
+    _, neighbors = _query(tree, tree.indices, k + 1)
+    # Among duplicates a point need not be its own first neighbour, or be listed at all.
+    is_other = neighbors != tree.indices[:, None]
+    is_other[is_other.all(axis=1), -1] = False
+    tails, heads = np.repeat(tree.indices, k), neighbors[is_other]
+    if connect:
+        tails, heads = _connect(tree, tails, heads)
+    edges, weights, nodes = canonical(tails, heads, None, range(n), "the graph")
+    if phi > 0:
+        squared = np.zeros(len(edges))
+        with np.errstate(over="ignore", under="ignore"):
+            for column in X.T:
+                squared += (column[edges[:, 0]] - column[edges[:, 1]]) ** 2
+            weights = np.maximum(np.exp(-phi * squared), _SMALLEST_WEIGHT)
+    return Parts(edges, weights, nodes)
+
+
+def _batches(tree: Any, items: NDArray[Any], k: int) -> Iterator[NDArray[Any]]:
+    """Split queries so that none holds off Ctrl-C, even if it scans the whole tree."""
+    visited = min(tree.n, k * 4 ** min(tree.m, 16))
+    size = min(max(2**27 // (visited * tree.m), 1), 2048)
+    for start in range(0, len(items), size):
+        yield items[start : start + size]
+
+
+def _query(tree: Any, items: NDArray[Any], k: int) -> tuple[Any, Any]:
+    """Return the distances to, and the indices of, the k ≥ 2 nearest to each item."""
+    found = [tree.query(tree.data[batch], k) for batch in _batches(tree, items, k)]
+    distances, indices = zip(*found, strict=True)
+    return np.concatenate(distances), np.concatenate(indices)
+
+
+def _connect(tree: Any, tails: Any, heads: Any) -> tuple[Any, Any]:
+    """Add the links of a minimum spanning tree of the components (Borůvka)."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    def components(n: int, tails: Any, heads: Any) -> tuple[int, Any]:
+        links = coo_array((np.ones(len(tails), bool), (tails, heads)), shape=(n, n))
+        return connected_components(links, directed=False)
+
+    count, labels = components(tree.n, tails, heads)
+    while count > 1:
+        inside, outside = _shortest_links(tree, labels, count)
+        tails, heads = np.append(tails, inside), np.append(heads, outside)
+        count, merged = components(count, labels[inside], labels[outside])
+        labels = merged[labels]
+    return tails, heads
+
+
+def _shortest_links(tree: Any, labels: Any, count: int) -> tuple[Any, Any]:
+    """Return the ends of the shortest link out of each component but the largest."""
+    from scipy.spatial import cKDTree
+
+    shortest = np.full(count, np.inf)
+    links = np.zeros((count, 2), np.intp)
+
+    def offer(inside: Any, outside: Any, distances: Any) -> None:
+        owners = labels[inside]
+        np.minimum.at(shortest, owners, distances)
+        best = distances == shortest[owners]
+        links[owners[best]] = np.column_stack((inside[best], outside[best]))
+
+    largest = np.bincount(labels).argmax()
+    seekers = tree.indices[labels[tree.indices] != largest]
+    distances, nearby = _query(tree, seekers, min(_NEARBY, tree.n))
+    rows, ranks = np.nonzero(labels[nearby] != labels[seekers, None])
+    offer(seekers[rows], nearby[rows, ranks], distances[rows, ranks])
+    seekers = seekers[distances[:, -1] < shortest[labels[seekers]]]
+    seekers = seekers[np.argsort(labels[seekers], kind="stable")]
+
+    # Number the components that are still in doubt from 1, and give the rest 0. Two
+    # numbers differ in some bit, so looking across each bit sees every foreign point.
+    in_doubt = np.unique(labels[seekers])
+    codes = np.zeros(count, np.intp)
+    codes[in_doubt] = np.arange(1, len(in_doubt) + 1)
+    for bit in range(len(in_doubt).bit_length()):
+        has_bit = (codes[labels] >> bit) & 1
+        for side in np.unique(has_bit[seekers]):
+            others = np.flatnonzero(has_bit != side)
+            across = cKDTree(tree.data[others], balanced_tree=False)
+            for batch in _batches(tree, seekers[has_bit[seekers] == side], _NEARBY):
+                bound = shortest[labels[batch]].max()
+                answer: Any = across.query(tree.data[batch], distance_upper_bound=bound)
+                distances, nearest = answer
+                found = np.isfinite(distances)
+                offer(batch[found], others[nearest[found]], distances[found])
+    inside, outside = np.delete(links, largest, axis=0).T
+    return inside, outside

@@ -1,0 +1,389 @@
+"""The path of L1 convex clustering with equal weights, a column at a time.
+
+Blocks never split as lam grows. So a column is sorted once, and each lam pools the
+blocks that the one before it left. Each function does the columns start..stop.
+"""
+
+import numpy as np
+
+cimport numpy as cnp
+from cython cimport floating
+from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memset
+
+from fusedprox._kernels.prox.complete cimport (
+    Weights,
+    block_values,
+    make_weights,
+    pool_sorted,
+    weight_of,
+    with_slack,
+)
+from fusedprox._kernels.core.interrupt cimport (
+    POLL_MASK,
+    Interrupt,
+    StopToken,
+    interrupted,
+)
+from fusedprox._kernels.core.pooling cimport (
+    Block,
+    Blocks,
+    blocks_bytes,
+    blocks_in,
+    get_block,
+    joined_blocks,
+    pool_blocks,
+    put_block,
+    single_block,
+)
+from fusedprox._kernels.core.simd cimport prefetch
+from fusedprox._kernels.core.sort cimport sort_tagged, sort_workspace_bytes
+from fusedprox._kernels.core.status cimport INTERRUPTED, OK
+
+cnp.import_array()
+
+cdef enum:
+    # Tables of this many cells stay in the first and the second level of cache.
+    FEW_CELLS = 1 << 11
+    CACHED_CELLS = 1 << 16
+    PREFETCH_DISTANCE = 48
+    OUT_DISTANCE = 256
+    LINE = 8
+
+
+# Output is written in row order, by looking up each row's cell in a table of values.
+# The cells are the blocks of some earlier lam, so each lies within one block, and a
+# block's `end` counts cells.
+cdef struct Column:
+    Py_ssize_t n, n_blocks, n_cells
+    const double* values
+    const int32_t* order
+    const double* heights  # FUSION's, or NULL to pool
+    Weights weights
+    Blocks blocks
+    double* table
+    int32_t* cell_of_row
+    int32_t* cell_ends  # in sorted places; kept only to look up `heights`
+    uint8_t* ends_block  # whether each cell is the last of its block
+
+
+cdef void read_column(
+    const char* first, Py_ssize_t stride, bint single, Py_ssize_t n, double* out
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        if single:
+            out[i] = (<const float*>(first + i * stride))[0]
+        else:
+            out[i] = (<const double*>(first + i * stride))[0]
+
+
+def sort_columns(
+    cnp.ndarray X not None,
+    double[:, ::1] values,
+    int32_t[:, ::1] order,
+    Py_ssize_t start,
+    Py_ssize_t stop,
+    Interrupt interrupt not None,
+):
+    """Write column j of `X`, sorted, to `values[j]`, and its argsort to `order[j]`."""
+    cdef Py_ssize_t n = X.shape[0], j
+    cdef const char* data = <char*>cnp.PyArray_DATA(X)
+    cdef bint single = cnp.PyArray_TYPE(X) == cnp.NPY_FLOAT
+    cdef double[::1] memory = np.empty(n + sort_workspace_bytes(n) // sizeof(double))
+    cdef int status = OK
+    with nogil:
+        for j in range(start, stop):
+            read_column(data + j * X.strides[1], X.strides[0], single, n, &memory[0])
+            status = sort_tagged(
+                &memory[0], NULL, n, &values[j, 0], &order[j, 0], &memory[n],
+                &interrupt.token,
+            )
+            if interrupted(&interrupt.token):
+                status = INTERRUPTED
+                break
+    interrupt.check(status)
+
+
+def largest_lam(
+    const double[:, ::1] values,
+    const int32_t[:, ::1] order,
+    const double[::1] sample_weight,
+    Interrupt interrupt not None,
+):
+    """Return the smallest lam at which every sorted column is one value.
+
+    That is the widest gap between the means above and below a cut, over the total
+    weight. Each side is summed from its own end, so that nothing cancels.
+    """
+    cdef Py_ssize_t n = values.shape[1], j, k
+    cdef Weights weights = make_weights(
+        &sample_weight[0] if sample_weight is not None else NULL, n
+    )
+    cdef double[::1] mean_above = np.empty(n)
+    cdef double centre, weight, total, mass, lam_max = 0.0, widest
+    cdef int status = OK
+    with nogil:
+        for j in range(values.shape[0]):
+            if interrupted(&interrupt.token):
+                status = INTERRUPTED
+                break
+            centre = values[j, n // 2]
+            total = mass = 0.0
+            for k in range(n - 1, 0, -1):
+                weight = weight_of(&weights, order[j, k])
+                total += weight * (values[j, k] - centre)
+                mass += weight
+                mean_above[k] = total / mass
+            total = mass = widest = 0.0
+            for k in range(n - 1):
+                weight = weight_of(&weights, order[j, k])
+                total += weight * (values[j, k] - centre)
+                mass += weight
+                widest = max(widest, mean_above[k + 1] - total / mass)
+            mass += weight_of(&weights, order[j, n - 1])
+            lam_max = max(lam_max, widest / mass / weights.unit)
+    interrupt.check(status)
+    return lam_max
+
+
+cdef inline Py_ssize_t push_fused(
+    Blocks stack, Py_ssize_t depth, Block block, bint fused
+) noexcept nogil:
+    cdef Block top
+    if fused:
+        depth -= 1
+        top = get_block(stack, depth)
+        block = joined_blocks(&top, &block)
+    put_block(stack, depth, block)
+    return depth + 1
+
+
+cdef inline void mark_block_ends(const Column* c, Py_ssize_t size) noexcept nogil:
+    # A running sum of these marks numbers the blocks, with no branch to mispredict.
+    cdef uint8_t* ends_block = c.ends_block
+    cdef const int64_t* ends = c.blocks.end
+    cdef Py_ssize_t b
+    memset(ends_block, 0, size)
+    for b in range(c.n_blocks):
+        ends_block[ends[b] - 1] = 1
+
+
+cdef int start_column(Column* c, double lam, StopToken* token) noexcept nogil:
+    # Finds the blocks of the smallest lam, and makes them the cells.
+    cdef Py_ssize_t n = c.n, depth = 0, k
+    cdef int32_t* cell_of_row = c.cell_of_row
+    cdef const int32_t* order = c.order
+    cdef int32_t b = 0
+    cdef Block block
+    if c.heights == NULL:
+        depth = pool_sorted(c.values, order, n, &c.weights, lam, c.blocks, token)
+        if depth < 0:
+            return INTERRUPTED
+    else:
+        for k in range(n):
+            if k & POLL_MASK == POLL_MASK and interrupted(token):
+                return INTERRUPTED
+            block = single_block(c.values[k], weight_of(&c.weights, order[k]), k)
+            depth = push_fused(
+                c.blocks, depth, block, k > 0 and c.heights[k - 1] <= with_slack(lam)
+            )
+    c.n_blocks = c.n_cells = depth
+    mark_block_ends(c, n)
+    for k in range(n):
+        if k & POLL_MASK == POLL_MASK and interrupted(token):
+            return INTERRUPTED
+        if k + PREFETCH_DISTANCE < n:
+            prefetch(&cell_of_row[order[k + PREFETCH_DISTANCE]])
+        cell_of_row[order[k]] = b
+        b += c.ends_block[k]
+    for k in range(depth):
+        if c.heights:
+            c.cell_ends[k] = <int32_t>c.blocks.end[k]
+        c.blocks.end[k] = k + 1
+    return OK
+
+
+cdef void advance_column(Column* c, double lam) noexcept nogil:
+    cdef Blocks blocks = c.blocks
+    cdef Py_ssize_t depth = 1, b, place
+    if c.heights == NULL:
+        depth = pool_blocks(blocks, 0, c.n_blocks, with_slack(lam * c.weights.unit))
+    else:
+        for b in range(1, c.n_blocks):
+            place = c.cell_ends[blocks.end[depth - 1] - 1] - 1
+            depth = push_fused(
+                blocks, depth, get_block(blocks, b), c.heights[place] <= with_slack(lam)
+            )
+    c.n_blocks = depth
+
+
+cdef void make_blocks_the_cells(Column* c) noexcept nogil:
+    cdef int32_t* block_of_cell = <int32_t*>c.table
+    cdef int32_t* cell_of_row = c.cell_of_row
+    cdef Py_ssize_t cell, i
+    cdef int32_t b = 0
+    mark_block_ends(c, c.n_cells)
+    for cell in range(c.n_cells):
+        block_of_cell[cell] = b
+        b += c.ends_block[cell]
+    for i in range(c.n):
+        cell_of_row[i] = block_of_cell[cell_of_row[i]]
+    c.n_cells = c.n_blocks
+    for i in range(c.n_blocks):
+        if c.heights:
+            c.cell_ends[i] = c.cell_ends[c.blocks.end[i] - 1]
+        c.blocks.end[i] = i + 1
+
+
+cdef inline void look_up(
+    const double* table, bint far, const int32_t* cells, Py_ssize_t n, floating* out
+) noexcept nogil:
+    # Stores to memory that is not in the cache queue up, so they go a line at a time.
+    cdef floating[LINE] line
+    cdef Py_ssize_t start = 0, i
+    while start + LINE + PREFETCH_DISTANCE <= n:
+        if far:
+            for i in range(LINE):
+                prefetch(&table[cells[start + PREFETCH_DISTANCE + i]])
+        prefetch(&out[min(start + OUT_DISTANCE, n - 1)])
+        for i in range(LINE):
+            line[i] = <floating>table[cells[start + i]]
+        for i in range(LINE):
+            out[start + i] = line[i]
+        start += LINE
+    for i in range(start, n):
+        out[i] = <floating>table[cells[i]]
+
+
+cdef void write_column(const Column* c, double lam, floating* out) noexcept nogil:
+    cdef double* table = c.table
+    cdef const uint8_t* ends_block = c.ends_block
+    cdef Py_ssize_t b = c.n_blocks, cell, i
+    cdef double value
+    block_values(c.blocks, c.n_blocks, &c.weights, lam, table)
+    if c.n_blocks == 1:
+        value = table[0]
+        for i in range(c.n):
+            out[i] = <floating>value
+        return
+    if c.n_blocks < c.n_cells:
+        mark_block_ends(c, c.n_cells)
+        # From the back, a block's value is read before any cell overwrites it.
+        for cell in range(c.n_cells - 1, -1, -1):
+            b -= ends_block[cell]
+            table[cell] = table[b]
+    look_up(table, c.n_cells > CACHED_CELLS, c.cell_of_row, c.n, out)
+
+
+cdef struct Job:
+    # Column j has its i-th entry at data + j * column_stride + i * row_stride.
+    const char* data
+    Py_ssize_t row_stride, column_stride
+    bint single_data, single_out
+    const int32_t* order  # NULL unless the data is sorted already
+    const double* heights
+    const double* lams
+    const int32_t* rising
+    Py_ssize_t n_lams, p
+    void* out
+
+
+cdef int load_column(
+    Column* c, const Job* job, Py_ssize_t j, StopToken* token
+) noexcept nogil:
+    cdef Py_ssize_t n = c.n
+    cdef const char* first = job.data + j * job.column_stride
+    cdef double* unsorted = c.blocks.anchor
+    c.heights = job.heights + j * (n - 1) if job.heights else NULL
+    if job.order:
+        c.values, c.order = <const double*>first, job.order + j * n
+        return OK
+    c.values, c.order = <double*>c.cell_of_row, <int32_t*>(<double*>c.cell_of_row + n)
+    read_column(first, job.row_stride, job.single_data, n, unsorted)
+    return sort_tagged(
+        unsorted, NULL, n, <double*>c.values, <int32_t*>c.order, unsorted + n, token
+    )
+
+
+cdef int trace_column(
+    Column* c, const Job* job, Py_ssize_t j, StopToken* token
+) noexcept nogil:
+    cdef Py_ssize_t step, offset
+    cdef double lam
+    if load_column(c, job, j, token) != OK:
+        return INTERRUPTED
+    for step in range(job.n_lams):
+        lam = job.lams[job.rising[step]]
+        if step > 0:
+            advance_column(c, lam)
+        elif start_column(c, lam, token) != OK:
+            return INTERRUPTED
+        if (step % 64 == 0 or c.n > FEW_CELLS) and interrupted(token):
+            return INTERRUPTED
+        if c.n_cells > FEW_CELLS and 1 < c.n_blocks <= c.n_cells // 8:
+            make_blocks_the_cells(c)
+        offset = (job.rising[step] * job.p + j) * c.n
+        if job.single_out:
+            write_column(c, lam, <float*>job.out + offset)
+        else:
+            write_column(c, lam, <double*>job.out + offset)
+    return OK
+
+
+cdef inline void* data_of(cnp.ndarray array):
+    return NULL if array is None else cnp.PyArray_DATA(array)
+
+
+def trace_columns(
+    cnp.ndarray X not None,
+    cnp.ndarray order,
+    cnp.ndarray sample_weight,
+    cnp.ndarray heights,
+    cnp.ndarray lams not None,
+    cnp.ndarray out not None,
+    Py_ssize_t start,
+    Py_ssize_t stop,
+    Interrupt interrupt not None,
+):
+    """Write the solution for column j of `X` at `lams[k]` to `out[k, j]`.
+
+    With an `order`, `X` is the transpose of the values from `sort_columns`. With
+    `heights` from FUSION, neighbours fuse where these say, and otherwise by pooling.
+    All but `X` are C-contiguous. They come as arrays, because memoryviews and a fused
+    signature would cost as much as a column of a hundred rows.
+    """
+    cdef Py_ssize_t n = X.shape[0], n_lams = lams.shape[0], padded = n + n % 2, j
+    cdef size_t shared_bytes = max(
+        blocks_bytes(n), n * sizeof(double) + sort_workspace_bytes(n)
+    )
+    cdef Py_ssize_t per_row = 3 * sizeof(int32_t) + 1
+    if heights is not None:
+        per_row += sizeof(int32_t)
+    cdef cnp.ndarray memory = np.empty(shared_bytes + padded * per_row, np.uint8)
+    cdef cnp.ndarray rising = lams.argsort().astype(np.int32)
+    cdef int status = OK
+    cdef Column c
+    cdef Job job
+    job.data = <char*>data_of(X)
+    job.row_stride, job.column_stride = X.strides[0], X.strides[1]
+    job.single_data = cnp.PyArray_TYPE(X) == cnp.NPY_FLOAT
+    job.single_out = cnp.PyArray_TYPE(out) == cnp.NPY_FLOAT
+    job.order, job.heights = <int32_t*>data_of(order), <double*>data_of(heights)
+    job.lams, job.rising = <double*>data_of(lams), <int32_t*>data_of(rising)
+    job.n_lams, job.p, job.out = n_lams, X.shape[1], data_of(out)
+    c.n = n
+    c.weights = make_weights(<double*>data_of(sample_weight), n)
+    # The blocks take over from the sort's workspace, and the cells and the table from
+    # the sorted values and their order.
+    c.blocks = blocks_in(data_of(memory), n)
+    c.cell_of_row = <int32_t*>(<char*>data_of(memory) + shared_bytes)
+    c.table = <double*>(c.cell_of_row + padded)
+    c.cell_ends = <int32_t*>(c.table + padded) if job.heights else NULL
+    c.ends_block = <uint8_t*>c.cell_of_row + padded * (per_row - 1)
+    with nogil:
+        for j in range(start, stop):
+            status = trace_column(&c, &job, j, &interrupt.token)
+            if status != OK:
+                break
+    interrupt.check(status)

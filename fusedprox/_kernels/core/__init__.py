@@ -1,0 +1,1 @@
+"""What every kernel may use: status codes, interrupts, memory, sorting and pooling."""

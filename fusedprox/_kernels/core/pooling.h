@@ -1,0 +1,89 @@
+/* The two loops of pooling.pyx that select entries, which compilers do not vectorise.
+ * Each needs AVX2, does a prefix of the n blocks, and returns its length: the caller
+ * does the rest. Bit k % 4 of kept[k / 4] tells whether block k stays. */
+#ifndef FUSEDPROX_POOLING_H
+#define FUSEDPROX_POOLING_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#include "core/simd.h"
+
+#ifdef FUSEDPROX_BUILDS_AVX2
+#include <immintrin.h>
+
+/* Row m lists the lanes whose bit is set in m. AVX2 permutes 32 bits at a time, so a
+ * lane of 64 bits is listed as its two halves. */
+#define L(lane) 2 * lane, 2 * lane + 1
+static const int32_t fusedprox_lanes[16][8] = {
+    {0},          {L(0)},             {L(1)},             {L(0), L(1)},
+    {L(2)},       {L(0), L(2)},       {L(1), L(2)},       {L(0), L(1), L(2)},
+    {L(3)},       {L(0), L(3)},       {L(1), L(3)},       {L(0), L(1), L(3)},
+    {L(2), L(3)}, {L(0), L(2), L(3)}, {L(1), L(2), L(3)}, {L(0), L(1), L(2), L(3)},
+};
+#undef L
+
+FUSEDPROX_AVX2 static inline __m256i fusedprox_load(const void *from)
+{
+    return _mm256_loadu_si256((const __m256i *)from);
+}
+
+/* Stores four words, with those that `mask` chooses first. */
+FUSEDPROX_AVX2 static inline void fusedprox_store(void *to, __m256i words, int mask)
+{
+    __m256i lanes = fusedprox_load(fusedprox_lanes[mask]);
+    _mm256_storeu_si256((__m256i *)to, _mm256_permutevar8x32_epi32(words, lanes));
+}
+
+/* `blocks_pool` for four pairs, with the same operations in the same order. */
+FUSEDPROX_AVX2 static inline int fusedprox_blocks_pool(
+    const double *anchor, const double *excess, const double *weight, double lam)
+{
+    __m256d left = _mm256_loadu_pd(weight), right = _mm256_loadu_pd(weight + 1);
+    __m256d step = _mm256_loadu_pd(anchor + 1) - _mm256_loadu_pd(anchor);
+    __m256d gap = step * (left * right)
+        + (_mm256_loadu_pd(excess + 1) * left - _mm256_loadu_pd(excess) * right);
+    __m256d pull = (left + right) * (left * right);
+    return _mm256_movemask_pd(_mm256_cmp_pd(gap, _mm256_set1_pd(lam) * pull, _CMP_NGT_UQ));
+}
+
+FUSEDPROX_AVX2 static ptrdiff_t fusedprox_find_violators(
+    const double *anchor, const double *excess, const double *weight, ptrdiff_t n,
+    double lam, uint8_t *kept, int64_t *violators, ptrdiff_t *n_violators)
+{
+    __m256i places = _mm256_setr_epi64x(0, 1, 2, 3);
+    ptrdiff_t k = 0, count = 0;
+    for (; k + 4 < n; k += 4) {
+        int mask = fusedprox_blocks_pool(anchor + k, excess + k, weight + k, lam);
+        *kept++ = (uint8_t)(mask ^ 15);
+        fusedprox_store(violators + count, places, mask);
+        places = _mm256_add_epi64(places, _mm256_set1_epi64x(4));
+        count += __builtin_popcount(mask);
+    }
+    *n_violators = count;
+    return k;
+}
+
+/* Moves the blocks that stay to the places from *next <= 0 on, and advances it. */
+FUSEDPROX_AVX2 static ptrdiff_t fusedprox_pack_blocks(
+    double *anchor, double *excess, double *weight, int64_t *end, ptrdiff_t n,
+    const uint8_t *kept, ptrdiff_t *next)
+{
+    ptrdiff_t k = 0, to = *next;
+    for (; k + 4 <= n; k += 4) {
+        int mask = *kept++;
+        fusedprox_store(anchor + to, fusedprox_load(anchor + k), mask);
+        fusedprox_store(excess + to, fusedprox_load(excess + k), mask);
+        fusedprox_store(weight + to, fusedprox_load(weight + k), mask);
+        fusedprox_store(end + to, fusedprox_load(end + k), mask);
+        to += __builtin_popcount(mask);
+    }
+    *next = to;
+    return k;
+}
+#else
+#define fusedprox_find_violators(...) 0
+#define fusedprox_pack_blocks(...) 0
+#endif
+
+#endif

@@ -1,0 +1,45 @@
+import numpy as np
+from numpy.typing import NDArray
+from typing_extensions import disjoint_base
+
+from fusedprox._kernels.core.interrupt import Interrupt
+
+def cholesky(matrix: NDArray[np.float64]) -> bool: ...
+def invert(matrix: NDArray[np.float64]) -> None: ...
+
+@disjoint_base
+class PrecisionProblem:
+    def __init__(
+        self,
+        S: NDArray[np.float64],
+        weights: NDArray[np.float64],
+        mass: NDArray[np.float64],
+        tol: float,
+    ) -> None: ...
+    @property
+    def n_iter(self) -> int: ...
+    @property
+    def solved(self) -> bool: ...
+    def result(self) -> tuple[NDArray[np.float64], NDArray[np.float64], float]: ...
+
+@disjoint_base
+class Support:
+    def __init__(self, p: int) -> None: ...
+
+@disjoint_base
+class GradientSolver:
+    def __init__(
+        self, problem: PrecisionProblem, start: NDArray[np.float64]
+    ) -> None: ...
+    def run(self, max_iter: int, interrupt: Interrupt) -> None: ...
+
+@disjoint_base
+class Anderson:
+    def __init__(self, n: int, memory: int) -> None: ...
+
+@disjoint_base
+class AdmmSolver:
+    def __init__(
+        self, problem: PrecisionProblem, start: NDArray[np.float64], is_nested: bool
+    ) -> None: ...
+    def run(self, max_iter: int, interrupt: Interrupt) -> None: ...

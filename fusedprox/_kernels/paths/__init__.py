@@ -1,0 +1,1 @@
+"""Solution paths over lam."""

@@ -1,0 +1,1 @@
+"""Proximal operators that need no graph."""

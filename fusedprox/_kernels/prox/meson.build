@@ -1,0 +1,15 @@
+modules = [
+  'complete',
+  'degree',
+  'degree_rows',
+  'group_l2',
+  'sorted_l1',
+  'tv1d',
+]
+
+home = 'fusedprox/_kernels' / folder
+py.install_sources('__init__.py', subdir: home)
+foreach name : modules
+  py.extension_module(name, name + '.pyx', kwargs: kernel_options, subdir: home)
+  py.install_sources(name + '.pyi', subdir: home)
+endforeach

@@ -1,0 +1,1 @@
+"""Threads, Ctrl-C, memory limits, progress bars and warnings."""

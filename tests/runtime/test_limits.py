@@ -1,0 +1,64 @@
+"""The limits of memory and of the indices. test_input.py tries each entry point."""
+
+import sys
+
+import numpy as np
+import pytest
+
+import fusedprox
+from fusedprox._runtime._memory import memory_limit
+
+V1 = "sys/fs/cgroup/memory/{}memory.limit_in_bytes".format
+V2 = "sys/fs/cgroup/{}memory.max".format
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no sysconf")
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/", {V2(""): "1000\n"}, 1000),
+        ("0::/a/b", {V2("a/b/"): "max\n", V2("a/"): "2000", V2("c/"): "5"}, 2000),
+        ("0::/a/b", {V2("a/b/"): "1500", V2("a/"): "2000"}, 1500),
+        ("5:cpu:/c\n4:memory:/a:b\n0::/", {V1("a:b/"): "3000", V1("c/"): "5"}, 3000),
+        ("4:blkio,memory:/docker/not-mounted", {V1(""): "4000"}, 4000),
+        ("4:memory:/", {V1(""): "9223372036854771712"}, None),
+        ("0::/", {V2(""): "max"}, None),
+        ("", {}, None),
+    ],
+)
+def test_control_groups_lower_the_limit(tmp_path, groups, files, expected):
+    physical = memory_limit(tmp_path)
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert 2**26 < physical < 2**50
+    assert memory_limit(tmp_path) == (expected or physical)
+
+
+def test_an_operator_counts_its_workspace(monkeypatch):
+    monkeypatch.setattr("fusedprox._data._validation.memory_limit", lambda: 2**28)
+    with pytest.raises(ValueError, match=r"workspace would need 0\.5 GiB.*0\.2 GiB"):
+        fusedprox.prox_tv_complete(np.broadcast_to(1.0, 10**7), 1)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda y: fusedprox.prox_tv1d(y, 1),
+        lambda y: fusedprox.prox_tv_complete(y, 1),
+        lambda y: fusedprox.prox_tv_grid(y, 1),
+        lambda y: fusedprox.prox_tv_graph(y, [(0, 1)], 1),
+        lambda y: fusedprox.prox_sorted_l1(y, y),
+        lambda y: fusedprox.prox_group_l2(y, y, 1),
+        lambda y: fusedprox.Graph(np.broadcast_to([0, 1], (len(y), 2))),
+        lambda y: fusedprox.Graph.knn(y, 1),
+        lambda y: fusedprox.Graph.chain(len(y)),
+        fusedprox.cluster_tree,
+        lambda y: fusedprox.clusterpath(y, 1),
+        lambda y: fusedprox.tv_path(y[: 2**29]),
+    ],
+)
+def test_the_index_width_holds_whatever_the_memory(monkeypatch, call):
+    monkeypatch.setattr("fusedprox._data._validation.memory_limit", lambda: np.inf)
+    with pytest.raises(ValueError, match=r"too many .*where the limit is"):
+        call(np.broadcast_to(1.0, 2**31))
