@@ -99,7 +99,7 @@ class Model:
         start: DoubleArray,
         interrupt: Interrupt,
     ) -> Solution:
-        from fusedprox._kernels.covariance import precision as kernels
+        from fusedprox._kernels.covariance import admm, gradient, precision
 
         check_memory(
             8 * _MATRICES_A_BLOCK * S.size,
@@ -112,18 +112,18 @@ class Model:
         if mass.max() <= 2 * mass.min():
             mass = np.ones(len(S))
         weights = scaled_weights(weights, unit)
-        problem = kernels.PrecisionProblem(S / unit, weights, mass, self.tol)
+        problem = precision.PrecisionProblem(S / unit, weights, mass, self.tol)
         start = start * unit
         if self.solver == "auto":
-            kernels.GradientSolver(problem, start).run(self.max_iter, interrupt)
+            gradient.GradientSolver(problem, start).run(self.max_iter, interrupt)
         if not problem.solved and problem.n_iter < self.max_iter:
             # The gradient steps, if any, have moved `start` along.
             is_nested = self.solver != "admm"
-            kernels.AdmmSolver(problem, start, is_nested).run(self.max_iter, interrupt)
-        precision, covariance, gap = problem.result()
-        precision /= unit
+            admm.AdmmSolver(problem, start, is_nested).run(self.max_iter, interrupt)
+        theta, covariance, gap = problem.result()
+        theta /= unit
         covariance *= unit
-        return Solution(precision, covariance, gap, problem.n_iter)
+        return Solution(theta, covariance, gap, problem.n_iter)
 
 
 def as_model(S: Any, h: Any, beta: Any, solver: Any, tol: Any, max_iter: Any) -> Model:

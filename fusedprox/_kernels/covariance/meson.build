@@ -1,6 +1,4 @@
-modules = [
-  'precision',
-]
+modules = ['admm', 'gradient', 'precision']
 
 home = 'fusedprox/_kernels' / folder
 py.install_sources('__init__.py', subdir: home)

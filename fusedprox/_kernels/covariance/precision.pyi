@@ -13,7 +13,7 @@ class PrecisionProblem:
         self,
         S: NDArray[np.float64],
         weights: NDArray[np.float64],
-        mass: NDArray[np.float64],
+        metric: NDArray[np.float64],
         tol: float,
     ) -> None: ...
     @property
@@ -23,23 +23,5 @@ class PrecisionProblem:
     def result(self) -> tuple[NDArray[np.float64], NDArray[np.float64], float]: ...
 
 @disjoint_base
-class Support:
-    def __init__(self, p: int) -> None: ...
-
-@disjoint_base
-class GradientSolver:
-    def __init__(
-        self, problem: PrecisionProblem, start: NDArray[np.float64]
-    ) -> None: ...
-    def run(self, max_iter: int, interrupt: Interrupt) -> None: ...
-
-@disjoint_base
-class Anderson:
-    def __init__(self, n: int, memory: int) -> None: ...
-
-@disjoint_base
-class AdmmSolver:
-    def __init__(
-        self, problem: PrecisionProblem, start: NDArray[np.float64], is_nested: bool
-    ) -> None: ...
+class Solver:
     def run(self, max_iter: int, interrupt: Interrupt) -> None: ...

@@ -1,4 +1,4 @@
-"""The graphical model: its objective, its duality gap and, included, its solvers.
+"""The graphical model: its objective, its duality gap, and the base of its solvers.
 
 For U in the subdifferential of the penalty at zero, log det(S + U) + p is a lower bound
 on the objective. The degree operator's multipliers always give such a U.
@@ -15,11 +15,12 @@ from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dtrmm
 from scipy.linalg.cython_lapack cimport dlauum, dpotrf, dtrtri
 
-from fusedprox._kernels.prox.degree cimport DegreeOperator
+from blas_integer cimport blas_int
+from fusedprox._kernels.core.interrupt cimport Interrupt
+from fusedprox._kernels.core.status cimport OK
 
-include "precision_newton.pxi"
-include "precision_gradient.pxi"
-include "precision_admm.pxi"
+cdef enum:
+    SMALL_TRIANGLE = 32  # Up to this order, halving costs more in calls than it saves.
 
 
 cdef void copy_upper(const double[:, ::1] source, double[:, ::1] target) noexcept nogil:
@@ -35,14 +36,14 @@ cdef void mirror(double[:, ::1] matrix) noexcept nogil:
             matrix[i, j] = matrix[j, i]
 
 
-cdef void invert_triangle(double* a, int n, int stride) noexcept nogil:
+cdef void invert_triangle(double* a, blas_int n, blas_int stride) noexcept nogil:
     # By halves, so that the work is in products, which OpenBLAS runs faster than the
     # triangular solves of its own dtrtri.
-    cdef int top = n // 2, bottom = n - top, info
+    cdef blas_int top = n // 2, bottom = n - top, info
     cdef double one = 1, minus_one = -1
     cdef double* side = a + top
     cdef double* corner = side + <Py_ssize_t>top * stride
-    if n <= 32:
+    if n <= SMALL_TRIANGLE:
         dtrtri("L", "N", &n, a, &stride, &info)
         return
     invert_triangle(a, top, stride)
@@ -53,7 +54,7 @@ cdef void invert_triangle(double* a, int n, int stride) noexcept nogil:
 
 cdef void invert_factor(double[:, ::1] factor) noexcept nogil:
     # Replaces a Cholesky factor by the inverse of the matrix that it came from.
-    cdef int p = <int>factor.shape[0], info
+    cdef blas_int p = <blas_int>factor.shape[0], info
     invert_triangle(&factor[0, 0], p, p)
     dlauum("L", &p, &factor[0, 0], &p, &info)
 
@@ -63,7 +64,7 @@ def cholesky(double[:, ::1] matrix):
 
     Unlike SciPy's wrappers, this and `invert` release the GIL.
     """
-    cdef int p = <int>matrix.shape[0], info = 0
+    cdef blas_int p = <blas_int>matrix.shape[0], info = 0
     if p:
         with nogil:
             dpotrf("L", &p, &matrix[0, 0], &p, &info)
@@ -83,42 +84,21 @@ def invert(double[:, ::1] matrix):
 cdef class PrecisionProblem:
     """A block of p ≥ 2 variables, and the best answer to it so far."""
 
-    cdef Py_ssize_t p
-    cdef const double[:, ::1] S
-    # Steps are measured by Σ mass_i mass_j X_ij², in which variables of any variance
-    # are about equally stiff.
-    cdef const double[::1] mass
-    cdef DegreeOperator prox
-    cdef double target  # for the gap
-
-    cdef double[:, ::1] best  # positive definite
-    cdef double objective, rounding  # at `best`, and the error it may have
-    cdef double lower_bound
-    cdef readonly Py_ssize_t n_iter
-
-    # The solvers' workspace.
-    cdef double[:, ::1] candidate, shrinkage, factor, inverse
-    cdef bint has_inverse  # `inverse` is that of `best`
-
     def __init__(
-        self,
-        const double[:, ::1] S,
-        const double[::1] weights,
-        const double[::1] mass,
-        double tol,
+        self, const double[:, ::1] S, const double[::1] weights,
+        const double[::1] metric, double tol,
     ):
         cdef Py_ssize_t p = S.shape[0]
         variances = np.diagonal(S)
-        self.p = p
-        self.S = S
-        self.mass = mass
-        self.prox = DegreeOperator(weights, mass)
+        self.p, self.S, self.metric = p, S, metric
+        self.prox = DegreeOperator(weights, metric)
         self.target = tol * p
         self.best = np.diag(1 / variances)
-        self.objective = p + np.log(variances / np.asarray(mass)).sum()
+        self.objective = p + np.log(variances / np.asarray(metric)).sum()
         self.rounding = 4 * DBL_EPSILON * p
         self.lower_bound = -INFINITY
         self.candidate, self.shrinkage, self.factor = np.empty((3, p, p))
+        self.prox_input, self.factor_inverse = self.shrinkage, self.factor
         self.inverse = np.empty((p, p))
 
     cdef double log_det(self, const double[:, ::1] x) noexcept nogil:
@@ -127,16 +107,17 @@ cdef class PrecisionProblem:
         return self.factorize(True)
 
     cdef double factorize(self, bint is_precision) noexcept nogil:
-        # The log determinant is that of the matrix in the units of `mass`, which shifts
+        # The log determinant is that of the matrix scaled by the metric, which shifts
         # the objective and its bound alike and keeps both small.
-        cdef int p = <int>self.p, info, i
-        cdef double pivot, total = 0
+        cdef blas_int p = <blas_int>self.p, info, i
+        cdef double pivot, scale, total = 0
         dpotrf("L", &p, &self.factor[0, 0], &p, &info)
         if info != 0:
             return -INFINITY
         for i in range(p):
             pivot = self.factor[i, i] * self.factor[i, i]
-            total += log(pivot * self.mass[i] if is_precision else pivot / self.mass[i])
+            scale = self.metric[i]
+            total += log(pivot * scale if is_precision else pivot / scale)
         return total if isfinite(total) else -INFINITY
 
     cdef bint certify(self, double log_det) noexcept nogil:
@@ -162,20 +143,19 @@ cdef class PrecisionProblem:
             self.rounding = 8 * DBL_EPSILON * (magnitude + fabs(log_det))
 
         for i in range(self.p):
-            to_dual = self.mass[i] / self.prox.step
+            to_dual = self.metric[i] / self.prox.step
             for j in range(i, self.p):
-                term = to_dual * self.mass[j] * self.shrinkage[i, j]
+                term = to_dual * self.metric[j] * self.shrinkage[i, j]
                 self.factor[i, j] = self.S[i, j] + term
         self.raise_bound()
         return is_better
 
     cdef void raise_bound(self) noexcept nogil:
-        cdef double bound = self.factorize(False) + self.p
-        self.lower_bound = max(self.lower_bound, bound)
+        self.lower_bound = max(self.lower_bound, self.factorize(False) + self.p)
 
     cdef void bound_by_shrinking(self) noexcept nogil:
-        # Far from the solution S + U may be indefinite. S, shrunk toward its diagonal
-        # until some entry has moved by the mean weight, is feasible and never is.
+        # Far from the solution S + U may be indefinite. Shrinking S toward its diagonal
+        # until some entry has moved by the mean weight gives a definite dual point.
         cdef Py_ssize_t i, j
         cdef double kept, largest = 0, mean_weight = 0
         for i in range(self.p - 1):
@@ -208,7 +188,19 @@ cdef class PrecisionProblem:
             if not self.has_inverse:
                 self.log_det(self.best)
                 invert_factor(self.factor)
-                copy_upper(self.factor, self.inverse)
+                copy_upper(self.factor_inverse, self.inverse)
             mirror(self.best)
             mirror(self.inverse)
         return np.asarray(self.best), np.asarray(self.inverse), self.gap()
+
+
+cdef class Solver:
+    def run(self, Py_ssize_t max_iter, Interrupt interrupt):
+        """Iterate until the solver stops, or the problem has had `max_iter`."""
+        cdef int status
+        with nogil:
+            status = self.iterate(max_iter, &interrupt.token)
+        interrupt.check(status)
+
+    cdef int iterate(self, Py_ssize_t max_iter, StopToken* token) noexcept nogil:
+        return OK

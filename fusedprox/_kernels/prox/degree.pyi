@@ -1,8 +1,14 @@
+from typing import final
+
 import numpy as np
 from numpy.typing import NDArray
 from typing_extensions import disjoint_base
 
 @disjoint_base
+class RowOperator:
+    def __init__(self, weights: NDArray[np.float64], is_weighted: bool) -> None: ...
+
+@final
 class DegreeOperator:
     @property
     def penalty(self) -> float: ...
@@ -11,7 +17,7 @@ class DegreeOperator:
     @property
     def n_sweeps(self) -> int: ...
     def __init__(
-        self, weights: NDArray[np.float64], mass: NDArray[np.float64]
+        self, weights: NDArray[np.float64], metric: NDArray[np.float64]
     ) -> None: ...
     def apply(
         self,

@@ -1,7 +1,6 @@
 modules = [
   'complete',
   'degree',
-  'degree_rows',
   'group_l2',
   'sorted_l1',
   'tv1d',

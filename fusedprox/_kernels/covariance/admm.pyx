@@ -1,78 +1,145 @@
-# ADMM for the graphical model, split as Θ (for the likelihood) = Y (for the penalty).
-#
-# In the single loop Y is any square matrix, so its step is the row operator. In the
-# paper's nested scheme Y is symmetric, and its step is the degree operator. Either way
-# the answer is read by one step of the degree operator, which has exact ties and zeros.
-#
-# The whole state is V = Y + U, for the scaled multiplier U, and an iteration is a map
-# of V that Anderson acceleration speeds up. V, Y and Θ are held whole, and in units
-# where every mass is 1.
+"""ADMM for the graphical model, split as Θ (for the likelihood) = Y (for the penalty).
+
+In the single loop Y is any square matrix, so its step is the row operator. In the
+paper's nested scheme Y is symmetric, and its step is the degree operator. Either way
+the answer is read by one step of the degree operator, which has exact ties and zeros.
+
+The whole state is V = Y + U, for the scaled multiplier U, and an iteration is a map
+of V that Anderson acceleration speeds up. V, Y and Θ are held whole, and in units
+where the metric is 1.
+"""
 
 import numpy as np
 
+cimport cython
 from libc.math cimport copysign, fabs, sqrt
-from scipy.linalg.cython_blas cimport dsyrk
-from scipy.linalg.cython_lapack cimport dsyevd
+from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport dgemv, dsyrk
+from scipy.linalg.cython_lapack cimport dposv, dsyevd
 
-from fusedprox._kernels.prox.degree_rows cimport RowOperator
-from fusedprox._kernels.core.interrupt cimport Interrupt, StopToken, interrupted
+from blas_integer cimport blas_int
+from fusedprox._kernels.core.interrupt cimport StopToken, interrupted
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
-
-include "anderson.pxi"
+from fusedprox._kernels.prox.degree cimport RowOperator
+from fusedprox._kernels.covariance.precision cimport (
+    PrecisionProblem, Solver, invert_factor, mirror,
+)
 
 cdef enum:
-    MEMORY = 6
-    MAX_SWEEPS = 200
-    CHECK_EVERY = 25
+    MEMORY = 6  # Anderson's steps; each holds two matrices.
+    MAX_GROWTH = 4  # Beyond this factor in the squared residual, a mix is undone.
+    MAX_SWEEPS = 200  # of the degree operator, whose next call goes on from there
+    CHECK_EVERY = 25  # iterations, in case the residual overstates the gap
 
-cdef double RELAXATION = 1.7
-# The degree operator's gap, as a share of the last squared residual.
-cdef double INEXACTNESS = 0.01
+# These keep steps that are nearly parallel from getting huge coefficients.
+cdef double RIDGE = 1e-9, MAX_COEFFICIENT = 1e6
+cdef double RELAXATION = 1.7  # Eckstein and Bertsekas advise 1.5 to 1.8.
+# The degree operator's gap, as a share of the last squared residual, and a guess at
+# the first squared residual for each variable.
+cdef double INEXACTNESS = 0.01, FIRST_RESIDUAL = 0.01
+# A change of rho restarts the acceleration, so rho stays while ‖U‖ / ‖Y‖ is in here.
+cdef double LEAST_RATIO = 0.6, GREATEST_RATIO = 1.6
 
 
-cdef class AdmmSolver:
+@cython.final
+@cython.internal
+cdef class Anderson:
+    """Accelerates x → g(x) by the mix of its last steps whose residual is least."""
+
+    cdef double[::1] last_image, last_residual, products, coefficients
+    cdef double[:, ::1] image_changes, residual_changes, gram, system
+    cdef Py_ssize_t n_seen
+
+    def __init__(self, Py_ssize_t n):
+        self.last_image, self.last_residual = np.empty((2, n))
+        self.image_changes, self.residual_changes = np.empty((2, MEMORY, n))
+        self.gram, self.system = np.empty((2, MEMORY, MEMORY))
+        self.products, self.coefficients = np.empty((2, MEMORY))
+
+    cdef void undo(self, double* image) noexcept nogil:
+        # Writes the g(x) that the last extrapolation replaced.
+        memcpy(image, &self.last_image[0], self.last_image.shape[0] * sizeof(double))
+        self.n_seen = 0
+
+    cdef bint extrapolate(self, double* image, double* residual) noexcept nogil:
+        # Given g(x) in `image` and g(x) − x, replaces `image` by the next x. Returns
+        # whether that is an extrapolation.
+        cdef blas_int n = <blas_int>self.last_image.shape[0], memory = MEMORY, info
+        cdef blas_int used = <blas_int>min(self.n_seen, memory), unit = 1
+        cdef Py_ssize_t i, newest = (self.n_seen + memory - 1) % memory
+        cdef double one = 1, zero = 0, minus_one = -1
+        self.n_seen += 1
+        if used:
+            for i in range(n):
+                self.image_changes[newest, i] = image[i] - self.last_image[i]
+                self.residual_changes[newest, i] = residual[i] - self.last_residual[i]
+        memcpy(&self.last_image[0], image, n * sizeof(double))
+        memcpy(&self.last_residual[0], residual, n * sizeof(double))
+        if not used:
+            return False
+
+        dgemv(
+            "T", &n, &used, &one, &self.residual_changes[0, 0], &n,
+            &self.residual_changes[newest, 0], &unit, &zero, &self.products[0], &unit,
+        )
+        dgemv(
+            "T", &n, &used, &one, &self.residual_changes[0, 0], &n,
+            residual, &unit, &zero, &self.coefficients[0], &unit,
+        )
+        for i in range(used):
+            self.gram[i, newest] = self.gram[newest, i] = self.products[i]
+        memcpy(&self.system[0, 0], &self.gram[0, 0], memory * memory * sizeof(double))
+        for i in range(used):
+            self.system[i, i] *= 1 + RIDGE
+        dposv(
+            "L", &used, &unit, &self.system[0, 0], &memory,
+            &self.coefficients[0], &memory, &info,
+        )
+        for i in range(used):
+            info |= not fabs(self.coefficients[i]) < MAX_COEFFICIENT
+        if info != 0:
+            self.n_seen = 0
+            return False
+        dgemv(
+            "N", &n, &used, &minus_one, &self.image_changes[0, 0], &n,
+            &self.coefficients[0], &unit, &one, image, &unit,
+        )
+        return True
+
+
+cdef class AdmmSolver(Solver):
     """Improves `problem` from the positive definite `start`."""
 
-    cdef PrecisionProblem problem
     cdef RowOperator row
     cdef Anderson anderson
     cdef bint is_nested
     cdef Py_ssize_t p
     cdef double rho
     cdef const double[:, ::1] start
-    cdef double[:, ::1] v, y, theta, residual
+    cdef double[:, ::1] v, y, theta, residual, eigenvectors
     cdef double[::1] unit, eigenvalues, work
-    cdef int[::1] integer_work
+    cdef blas_int[::1] integer_work
 
     def __init__(
         self, PrecisionProblem problem, const double[:, ::1] start, bint is_nested
     ):
         cdef Py_ssize_t p = problem.p
-        self.problem = problem
+        self.problem, self.start, self.is_nested, self.p = problem, start, is_nested, p
         self.row = problem.prox.row
-        self.anderson = Anderson(p * p, MEMORY)
-        self.is_nested = is_nested
-        self.p = p
-        self.start = start
+        self.anderson = Anderson(p * p)
         self.v, self.y, self.theta, self.residual = np.empty((4, p, p))
-        self.unit = np.sqrt(problem.mass)
+        self.eigenvectors = problem.factor  # which is free between certificates
+        self.unit = np.sqrt(problem.metric)
         self.eigenvalues = np.empty(p)
-        # LAPACK's minimum, and room for its blocked reflections.
+        # LAPACK's minimum, and space for its blocked reflections.
         self.work = np.empty(2 * p * p + 70 * p + 4200)
-        self.integer_work = np.empty(5 * p + 3, np.intc)
-
-    def run(self, Py_ssize_t max_iter, Interrupt interrupt):
-        """Iterate until convergence or `max_iter`."""
-        cdef int status
-        with nogil:
-            status = self.iterate(max_iter, &interrupt.token)
-        interrupt.check(status)
+        self.integer_work = np.empty(5 * p + 3, f"i{sizeof(blas_int)}")
 
     cdef int iterate(self, Py_ssize_t max_iter, StopToken* token) noexcept nogil:
         cdef Py_ssize_t count = 0, next_balance = 3
-        cdef double latest, shortfall, squares = 0.01 * self.p
+        cdef double latest, ratio, squares = FIRST_RESIDUAL * self.p
         cdef double check_below = self.problem.target
-        cdef bint is_sound, is_extrapolated = False
+        cdef bint is_kept, is_due, is_extrapolated = False
         if self.begin(token) != OK:
             return INTERRUPTED
         while self.problem.n_iter < max_iter:
@@ -80,7 +147,7 @@ cdef class AdmmSolver:
             count += 1
             if self.penalty_step(INEXACTNESS * squares, token) != OK:
                 return INTERRUPTED
-            # Changes of rho grow rarer, so that the runs at a fixed one grow longer.
+            # Changes of rho grow rarer, so that ADMM converges at a fixed one.
             if count == next_balance:
                 next_balance += 2 + count // 4
                 self.balance()
@@ -90,27 +157,24 @@ cdef class AdmmSolver:
                 return INTERRUPTED
 
             latest = self.advance()
-            is_sound = not is_extrapolated or latest <= 4 * squares
-            if is_sound:
+            is_kept = not is_extrapolated or latest <= MAX_GROWTH * squares
+            if is_kept:
                 squares = latest
             else:
-                self.anderson.retreat(&self.v[0, 0])
+                self.anderson.undo(&self.v[0, 0])
 
-            if (
-                self.rho * squares <= check_below
-                or count % CHECK_EVERY == 0
-                or self.problem.n_iter == max_iter
-            ):
+            is_due = count % CHECK_EVERY == 0 or self.problem.n_iter == max_iter
+            if is_due or self.rho * squares <= check_below:
                 if self.symmetric_step(INEXACTNESS * squares, token) != OK:
                     return INTERRUPTED
                 self.problem.certify(self.problem.log_det(self.problem.candidate))
                 if self.problem.is_solved():
                     return OK
-                shortfall = self.problem.target / self.problem.gap()
-                check_below = self.rho * squares * min(max(shortfall, 1e-3), 0.5)
+                ratio = self.problem.target / self.problem.gap()
+                check_below = self.rho * squares * min(max(ratio, 1e-3), 0.5)
 
             is_extrapolated = (
-                is_sound
+                is_kept
                 and count + 1 != next_balance
                 and self.anderson.extrapolate(&self.v[0, 0], &self.residual[0, 0])
             )
@@ -125,11 +189,11 @@ cdef class AdmmSolver:
         for i in range(self.p):
             for j in range(i, self.p):
                 units = self.unit[i] * self.unit[j]
-                gradient = (self.problem.S[i, j] - self.problem.factor[i, j]) / units
+                gradient = self.problem.S[i, j] - self.problem.factor_inverse[i, j]
                 self.theta[i, j] = self.theta[j, i] = self.start[i, j] * units
-                self.v[i, j] = self.v[j, i] = self.theta[i, j] - gradient
+                self.v[i, j] = self.v[j, i] = self.theta[i, j] - gradient / units
         self.rho = 1
-        if self.penalty_step(1e-4 * self.p, token) != OK:
+        if self.penalty_step(INEXACTNESS * FIRST_RESIDUAL * self.p, token) != OK:
             return INTERRUPTED
         ratio = self.imbalance()
         self.rescale(ratio if ratio > 0 else 1.0, self.theta)
@@ -147,7 +211,7 @@ cdef class AdmmSolver:
 
     cdef void balance(self) noexcept nogil:
         cdef double ratio = self.imbalance()
-        if ratio > 1.6 or 0 < ratio < 0.6:
+        if ratio > GREATEST_RATIO or 0 < ratio < LEAST_RATIO:
             self.rescale(min(max(ratio, 0.1), 10.0), self.y)
 
     cdef void rescale(self, double ratio, double[:, ::1] primal) noexcept nogil:
@@ -157,7 +221,7 @@ cdef class AdmmSolver:
             for j in range(self.p):
                 self.v[i, j] = primal[i, j] + (self.v[i, j] - self.y[i, j]) / ratio
         self.rho *= ratio
-        self.anderson.forget()
+        self.anderson.n_seen = 0
 
     cdef int penalty_step(self, double tolerance, StopToken* token) noexcept nogil:
         cdef Py_ssize_t i, j
@@ -182,8 +246,8 @@ cdef class AdmmSolver:
         for k in range(self.p - 1):
             j = k + (k >= i)
             self.row.y[k] = fabs(self.v[i, j]) / (self.unit[i] * self.unit[j])
-            self.row.mass[k] = self.problem.mass[j]
-        self.row.apply(self.p - 1, 1 / (self.rho * self.problem.mass[i]))
+            self.row.s[k] = self.problem.metric[j]
+        self.row.apply(self.p - 1, 1 / (self.rho * self.problem.metric[i]))
         self.y[i, i] = self.v[i, i]
         for k in range(self.p - 1):
             j = k + (k >= i)
@@ -199,11 +263,11 @@ cdef class AdmmSolver:
         cdef Py_ssize_t i, j
         for i in range(self.p):
             for j in range(i, self.p):
-                self.problem.shrinkage[i, j] = (self.v[i, j] + self.v[j, i]) / (
+                self.problem.prox_input[i, j] = (self.v[i, j] + self.v[j, i]) / (
                     2 * self.unit[i] * self.unit[j]
                 )
         return self.problem.prox.solve(
-            self.problem.shrinkage, 1 / self.rho, self.problem.candidate,
+            self.problem.prox_input, 1 / self.rho, self.problem.candidate,
             tolerance, MAX_SWEEPS, token,
         )
 
@@ -211,11 +275,11 @@ cdef class AdmmSolver:
         # Solves rho Θ − inv(Θ) = rho sym(Y − U) − S in the right side's eigenvectors,
         # and returns whether LAPACK found them.
         cdef Py_ssize_t i, j
-        cdef int p = <int>self.p, info
-        cdef int n_work = <int>self.work.shape[0]
-        cdef int n_integers = <int>self.integer_work.shape[0]
+        cdef blas_int p = <blas_int>self.p, info
+        cdef blas_int n_work = <blas_int>self.work.shape[0]
+        cdef blas_int n_integers = <blas_int>self.integer_work.shape[0]
         cdef double e, root, one = 1, zero = 0
-        cdef double[:, ::1] vectors = self.problem.factor
+        cdef double[:, ::1] vectors = self.eigenvectors
         for i in range(p):
             for j in range(i, p):
                 vectors[i, j] = self.rho * (
@@ -230,7 +294,7 @@ cdef class AdmmSolver:
         for i in range(p):
             e = self.eigenvalues[i]
             root = sqrt(e * e + 4 * self.rho)
-            # Of the two forms, the one without cancellation.
+            # Of the two forms of the positive root, this picks one that cannot cancel.
             root = sqrt((root + e) / (2 * self.rho) if e > 0 else 2 / (root - e))
             for j in range(p):
                 vectors[i, j] *= root
