@@ -371,27 +371,40 @@ def test_one_solver_from_several_threads():
         assert_certified(graph, y, 0.3, solution)
 
 
-PRINT_FLOWS = """
+PRINT_LOOPS_AND_FLOWS = """
 import hashlib, numpy as np
-from fusedprox import Graph, GraphSolver
+from fusedprox import Graph
+from fusedprox._kernels.graph_tv.engine import GraphEngine
 y = np.random.default_rng(0).normal(size=1200)
 hub = Graph([(i, j) for i in range(1, 1200) for j in (0, i // 2, i - 1)])
 for graph in Graph.grid((30, 40)), Graph.grid((300, 4)), hub:
-    for masses in None, y * y:
-        dual = GraphSolver(graph, sample_weight=masses).solve(y, 0.5).dual
-        print(hashlib.sha256(dual).hexdigest())
+    for weights in None, y * y:
+        engine = GraphEngine(1200, graph.edges, None, weights)
+        engine.solve(y, 0.5, np.empty(1200))
+        print(engine.widest_loop(), hashlib.sha256(engine.dual()).hexdigest())
 """
 
 
-@pytest.mark.parametrize("vectors", ["AVX2", "AVX512"])
-def test_narrower_loops_give_the_same_bits(vectors, capsys):
-    exec(PRINT_FLOWS, {})
-    narrower = subprocess.check_output(
-        [sys.executable, "-P", "-c", PRINT_FLOWS],
-        env=os.environ | {f"FUSEDPROX_DISABLE_{vectors}": "1"},
-        text=True,
-    )
-    assert narrower == capsys.readouterr().out
+def loops_and_flows(disabled):
+    flags = {
+        f"FUSEDPROX_DISABLE_{name}": "01"[name == disabled]
+        for name in ("AVX2", "AVX512")
+    }
+    command = [sys.executable, "-P", "-c", PRINT_LOOPS_AND_FLOWS]
+    words = subprocess.check_output(command, env=os.environ | flags, text=True).split()
+    return words[::2], words[1::2]
+
+
+def test_each_width_of_loop_runs_and_gives_the_same_bits():
+    umath = pytest.importorskip("numpy._core._multiarray_umath")
+    has = {} if sys.platform == "win32" else umath.__cpu_features__
+    narrow = "AVX2" if has.get("AVX2") else "portable"
+    wide = "AVX512" if has.get("AVX512F") else narrow
+    # Only the first graph is swept as a stencil, which alone has an AVX-512 loop.
+    loops, flows = loops_and_flows(None)
+    assert loops == [wide] * 2 + [narrow] * 4
+    assert loops_and_flows("AVX512") == ([narrow] * 6, flows)
+    assert loops_and_flows("AVX2") == (["portable"] * 6, flows)
 
 
 def test_pickling():

@@ -34,6 +34,10 @@ cdef struct Network:
     Arena arena
 
 
+cdef inline Py_ssize_t degree(const Network* net, Py_ssize_t v) noexcept nogil:
+    return net.first[v + 1] - net.first[v]
+
+
 cdef inline double arc_sign(Py_ssize_t arc) noexcept nogil:
     return 1 - 2 * (arc & 1)
 
@@ -52,7 +56,7 @@ cdef inline double arc_residual(const Network* net, Py_ssize_t arc) noexcept nog
 
 cdef inline double push(Network* net, Py_ssize_t arc, double amount) noexcept nogil:
     # Sends what fits of a positive amount, and returns that. Either it is the whole
-    # amount, or the arc's room is now exactly zero.
+    # amount, or the arc's residual is now exactly zero.
     cdef double capacity = arc_capacity(net, arc), flow = arc_flow(net, arc)
     if amount < capacity - flow:
         net.flow[arc >> 1] = arc_sign(arc) * min(flow + amount, capacity)
@@ -76,15 +80,16 @@ cdef void network_free(Network* net) noexcept nogil
 
 # Moves as much excess as can go to the deficits, within the subgraph of `nodes`, from
 # the present flow. Reorders `nodes` and returns k, or INTERRUPTED: nodes[:k] have no
-# excess, nodes[k:] have no deficit, and no arc from the latter to the former has room.
-# k is `size` if no excess is left, else 0 if no deficit is. Allocates nothing.
+# excess, nodes[k:] have no deficit, and no arc from the latter to the former has any
+# residual. k is `size` if no excess is left, else 0 if no deficit is. Allocates
+# nothing.
 cdef Py_ssize_t max_flow(
     Network* net, int32_t* nodes, Py_ssize_t size, StopToken* token
 ) noexcept nogil
 
 # The same, using only the labels and queue places from `base` to `base + size`. Threads
-# may work at once on disjoint nodes with disjoint ranges: what one reads of another's
-# labels is outside its own range at any moment, which is all that it asks.
+# may work at once on disjoint nodes with disjoint ranges. One may then read another's
+# labels as they change, but only tests that they are outside its own range.
 cdef Py_ssize_t max_flow_at(
     Network* net, int32_t* nodes, Py_ssize_t size, Py_ssize_t base, StopToken* token
 ) noexcept nogil

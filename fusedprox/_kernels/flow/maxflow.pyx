@@ -1,20 +1,20 @@
 """Maximum flow by push-relabel (Goldberg and Tarjan 1988), in phases.
 
-A phase labels the nodes by their distance to a deficit, sweeps the excess from far to
+A phase labels the nodes by their distance to a deficit, pushes the excess from far to
 near, and then discharges what is left, first in first out, for about as long again.
 Excess that meets many small deficits would stop at each for a phase, so the first
-phases alternate with their mirror images, which sweep the deficits to the excess.
+phases alternate with their mirror images, which move the deficits to the excess.
 
 There is no tolerance, and none is needed to end. A push leaves exactly no excess or
-exactly no room, and labels are integers that (after the first few phases) only rise, so
-the usual bounds on the number of pushes hold in floating point as they stand.
+exactly no residual capacity, and labels are integers that only rise after the first few
+phases. So the usual bounds on the number of pushes hold in floating point too.
 """
 
 from libc.stdint cimport uint32_t
 from libc.string cimport memset
 
 from fusedprox._kernels.core.arena cimport arena_allocate, arena_free, take
-from fusedprox._kernels.core.interrupt cimport interrupted
+from fusedprox._kernels.core.interrupt cimport POLL_MASK, interrupted
 from fusedprox._kernels.core.simd cimport prefetch
 from fusedprox._kernels.core.status cimport INTERRUPTED, NO_MEMORY, OK
 
@@ -23,7 +23,6 @@ cdef enum:
     # can lower labels.
     SHORT_PHASES = 256
     BATCH = 128
-    NODES_BETWEEN_POLLS = 1 << 16
 
 
 # One call's nodes. The `live` ones, from `nodes` on, have the labels base + distance.
@@ -35,7 +34,7 @@ cdef struct Search:
     Py_ssize_t base, live
     bint mirrored  # whether arcs count as reversed, and excesses as negated
     Py_ssize_t reached  # the length of the queue after labelling
-    Py_ssize_t effort  # the arcs that labelling read
+    Py_ssize_t arcs_read  # by labelling
     StopToken* token
 
 
@@ -69,8 +68,8 @@ cdef int network_init(
 cdef void network_link(
     Network* net, Py_ssize_t n_edges, const int32_t* edges
 ) noexcept nogil:
-    # A counting sort. Counts go two places up, so that the cursors, one place up, end
-    # as the starts of the next nodes.
+    # This is a counting sort. Node v is counted in first[v + 2], so that first[v + 1]
+    # can be its cursor, which ends as the start of the next node.
     cdef int32_t* first = net.first
     cdef Link* links = net.links
     cdef Py_ssize_t e, v
@@ -105,7 +104,7 @@ cdef Py_ssize_t relabel_all(Network net, Search* search, bint short) noexcept no
     cdef int32_t* nodes = search.nodes
     cdef int32_t* queue = search.queue
     cdef int32_t unseen = ~<int32_t>search.base, further = <int32_t>search.base, v, w
-    cdef Py_ssize_t i, k, count = 0, n_sources = 0, found = 0, effort = 0, done = 0
+    cdef Py_ssize_t i, k, count = 0, n_sources = 0, found = 0, arcs_read = 0, done = 0
     cdef Py_ssize_t toward = 1 - search.mirrored
     cdef Py_ssize_t level_stop = 0, n_listed, start, stop
     cdef Py_ssize_t n_read = 0  # of the arcs of queue[done]
@@ -124,8 +123,8 @@ cdef Py_ssize_t relabel_all(Network net, Search* search, bint short) noexcept no
         return 0
 
     while done < count < search.live and not (short and found == n_sources):
-        # Lists arcs from one level to unseen nodes, and then follows those with room.
-        # Each write counts only if its counter then moves: branches would miss.
+        # Lists arcs from one level to unseen nodes, and follows those that are not
+        # full. To avoid branches, an entry is overwritten unless its counter moves on.
         if done == level_stop:
             level_stop, further = count, further + 1
         n_listed = 0
@@ -139,11 +138,11 @@ cdef Py_ssize_t relabel_all(Network net, Search* search, bint short) noexcept no
             for k in range(start, stop):
                 listed[n_listed] = net.links[k]
                 n_listed += net.label[net.links[k].head] == unseen
-            effort += stop - start
+            arcs_read += stop - start
             n_read += BATCH
             if stop == net.first[v + 1]:
                 done, n_read = done + 1, 0
-                if done % NODES_BETWEEN_POLLS == 0 and interrupted(search.token):
+                if done & POLL_MASK == 0 and interrupted(search.token):
                     return INTERRUPTED
         for k in range(n_listed):
             w = listed[k].head
@@ -155,7 +154,7 @@ cdef Py_ssize_t relabel_all(Network net, Search* search, bint short) noexcept no
             count += fresh
             if count == search.live:
                 break
-    search.reached, search.effort = count, effort
+    search.reached, search.arcs_read = count, arcs_read
 
     if done < count < search.live:
         for i in range(search.live):
@@ -176,7 +175,7 @@ cdef Py_ssize_t relabel_all(Network net, Search* search, bint short) noexcept no
     return found
 
 
-cdef Py_ssize_t sweep(Network net, const Search* search) noexcept nogil:
+cdef Py_ssize_t push_wave(Network net, const Search* search) noexcept nogil:
     # Pushes from far to near, so that excess gathers as it goes. Leaves the nodes where
     # some is stuck at the end of the queue, and returns their number.
     cdef int32_t* queue = search.queue
@@ -209,13 +208,13 @@ cdef int discharge(Network net, const Search* search, Py_ssize_t count) noexcept
     # The queue is a ring, read downward, of the nodes with excess that may yet move it.
     cdef int32_t* queue = search.queue
     cdef Py_ssize_t live = search.live, read = live, write = live - count, k, turn = 0
-    cdef Py_ssize_t budget = (search.effort + live) // 2
+    cdef Py_ssize_t budget = (search.arcs_read + live) // 2
     cdef uint32_t base = <uint32_t>search.base, height, other, lowest
     cdef int32_t v, w, arc
     cdef double sign = arc_sign(search.mirrored), excess, sent
     while count > 0 and budget > 0:
         turn += 1
-        if turn % NODES_BETWEEN_POLLS == 0 and interrupted(search.token):
+        if turn & POLL_MASK == 0 and interrupted(search.token):
             return INTERRUPTED
         read = (read if read else live) - 1
         v = queue[read]
@@ -225,7 +224,7 @@ cdef int discharge(Network net, const Search* search, Py_ssize_t count) noexcept
         while True:
             # Unsigned, any label of another call or of no call is at least `live`.
             lowest = <uint32_t>live
-            budget -= net.first[v + 1] - net.first[v] + 1
+            budget -= degree(&net, v) + 1
             for k in range(net.first[v], net.first[v + 1]):
                 w = net.links[k].head
                 other = <uint32_t>net.label[w] - base
@@ -264,9 +263,9 @@ cdef Py_ssize_t max_flow_at(
         if found <= 0:
             break
         phase += 1
-        found = discharge(net[0], &search, sweep(net[0], &search))
-        since_poll += search.live + search.effort
-        if since_poll > NODES_BETWEEN_POLLS:
+        found = discharge(net[0], &search, push_wave(net[0], &search))
+        since_poll += search.live + search.arcs_read
+        if since_poll > POLL_MASK:
             since_poll = 0
             if interrupted(token):
                 found = INTERRUPTED

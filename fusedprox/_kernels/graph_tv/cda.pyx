@@ -84,8 +84,7 @@ cdef class CoordinateDescent:
         A node of weight zero starts from the weighted mean; its `y` is not read.
         """
         cdef int status = OK
-        if interrupt is None:
-            interrupt = Interrupt()
+        interrupt = interrupt or Interrupt()
         self.moved = False
         if y.shape[0] > 0:
             with nogil:
@@ -163,11 +162,7 @@ cdef class CoordinateDescent:
         return interrupted(token)
 
     cdef void move(
-        self,
-        const int32_t* members,
-        Py_ssize_t size,
-        const double* y,
-        double lam,
+        self, const int32_t* members, Py_ssize_t size, const double* y, double lam,
         double* x,
     ) noexcept nogil:
         # Gives the members, which share one value, the best value that they can share.
@@ -201,21 +196,21 @@ cdef class CoordinateDescent:
     ) noexcept nogil:
         # Theorem 2.2: the minimiser of ½·total·(x − mean)² + lam Σ_j w_j |x − t_j| is
         # the vertex of a parabola that lies within its own interval, or else a knot.
-        cdef double above = 0, below = 0, lower = -INFINITY, vertex
+        cdef double above = 0, below = 0, lower = -INFINITY, vertex = old
         cdef Py_ssize_t a
         sort_tagged(
             &self.knots[0], NULL, n_knots, &self.sorted_knots[0], &self.knot_order[0],
             &self.sort_workspace[0],
         )
-        # The weight above each knot, in `knots`, which is free now. Subtracting from
-        # the whole would lose the small weights beside a huge one.
-        self.knots[n_knots] = 0
+        # Subtracting from the whole would lose the small weights beside a huge one.
+        cdef double* weight_above = &self.knots[0]  # the unsorted knots are dead now
+        weight_above[n_knots] = 0
         for a in range(n_knots - 1, -1, -1):
             above += self.knot_weight[self.knot_order[a]]
-            self.knots[a] = above
+            weight_above[a] = above
         # Invariant: the vertices fall and the knots rise, and the minimiser ≥ lower.
         for a in range(n_knots + 1):
-            above = self.knots[a]
+            above = weight_above[a]
             if above == below:
                 vertex = mean if total > 0 else old
             elif total > 0:

@@ -5,43 +5,17 @@
 # time may use an engine. A `token` may be NULL.
 from libc.stdint cimport int32_t
 
-from fusedprox._kernels.graph_tv.forest cimport Forest
-from fusedprox._kernels.core.arena cimport Arena
-from fusedprox._kernels.graph_tv.plateaus cimport Plateaus
-from fusedprox._kernels.graph_tv.problem cimport Problem
 from fusedprox._kernels.core.interrupt cimport StopToken
-from fusedprox._kernels.graph_tv.warm_flow cimport Warm
 
-
-# Opaque outside graph_engine.pyx.
-cdef struct Engine:
-    Problem problem
-    Plateaus plateaus
-    Warm warm
-    Forest forest
-    Py_ssize_t n_given_edges
-    int32_t* node_source  # the caller's number of each node
-    int32_t* arc_source  # the caller's arc along each edge
-    double* weight  # indexed as the capacities are
-    double max_weight, total_mass
-    double max_capacity  # more than the present y can fill
-    double lam  # of the present flow
-    bint cold  # whether that flow is of no use as a start
-    double* sorted_values
-    void* sort_workspace
-    Arena arena
-
+# Opaque, so that a change to a stage does not rebuild the engine's callers.
+cdef struct Engine
 
 # Copies the graph. Edges may come in any order and direction; repeats add up, and
 # self-loops are ignored. Either kind of weight may be NULL. Returns OK, NO_MEMORY, or
 # TOO_LARGE from 2**30 nodes or edges; `engine[0]` is NULL unless it is OK.
 cdef int engine_create(
-    Engine** engine,
-    Py_ssize_t n_nodes,
-    Py_ssize_t n_edges,
-    const int32_t* edges,
-    const double* weights,
-    const double* sample_weight,
+    Engine** engine, Py_ssize_t n_nodes, Py_ssize_t n_edges, const int32_t* edges,
+    const double* weights, const double* sample_weight,
 ) noexcept nogil
 
 # Accepts NULL.

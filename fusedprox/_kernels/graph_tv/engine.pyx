@@ -1,7 +1,7 @@
 """Exact total variation on a graph: the engine that joins the stages.
 
-A solve finds a nearly optimal flow (forest.pyx or warm_flow.pyx), and makes it exact
-(graph_plateaus.pyx).
+A solve sets up the problem (problem.pyx), finds a nearly optimal flow (warm_*.pyx), and
+makes that flow exact (exact_*.pyx). Only the last stage decides the answer.
 """
 
 import numpy as np
@@ -11,35 +11,47 @@ from libc.math cimport copysign
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
-from fusedprox._kernels.graph_tv.forest cimport find_full_edges
 from fusedprox._kernels.core.arena cimport arena_free
-from fusedprox._kernels.graph_tv.build cimport build
-from fusedprox._kernels.graph_tv.data cimport (
-    carry_flow, set_capacities, source_arc, source_node, take_data,
-)
-from fusedprox._kernels.graph_tv.lam_max cimport raise_bound
-from fusedprox._kernels.graph_tv.massless cimport lower_massless
-from fusedprox._kernels.graph_tv.plateaus cimport find_plateaus, join_ties
-from fusedprox._kernels.graph_tv.problem cimport FOREST, Crew, Task, mass_of
 from fusedprox._kernels.core.interrupt cimport Interrupt, interrupted
+from fusedprox._kernels.core.status cimport INTERRUPTED, NO_MEMORY, OK, TOO_LARGE
+from fusedprox._kernels.core.union_find cimport find_root, reset_sets, unite
 from fusedprox._kernels.flow.maxflow cimport (
     OUTSIDE, Network, arc_capacity, arc_sign, network_free,
 )
-from fusedprox._kernels.core.status cimport INTERRUPTED, NO_MEMORY, OK, TOO_LARGE
-from fusedprox._kernels.core.union_find cimport find_root, reset_sets, unite
-from fusedprox._kernels.graph_tv.warm_flow cimport warm_up
+from fusedprox._kernels.graph_tv.exact_part cimport ExactStage
+from fusedprox._kernels.graph_tv.exact_stage cimport (
+    exact_init, find_regions, join_ties, lower_unweighted, raise_bound,
+)
+from fusedprox._kernels.graph_tv.problem cimport (
+    FAR_DATA, FOREST, SAME_DATA, DataChange, Problem, Task, Workers, problem_init,
+    rescale_flow, set_capacities, set_data, source_arc, source_node, weight_of,
+)
+from fusedprox._kernels.graph_tv.warm_forest cimport (
+    Forest, find_full_edges, forest_init,
+)
+from fusedprox._kernels.graph_tv.warm_start cimport sweep_to_near_optimum, sweeps_init
+from fusedprox._kernels.graph_tv.warm_sweeps cimport Sweeps
 
 cdef enum:
-    MAX_SIZE = (1 << 30) - 1
+    MAX_SIZE = (1 << 30) - 1  # arcs are numbered in 31 bits
+
+# With capacities this far below the data's, a solve gives the limit as lam falls to 0.
+cdef double VANISHING = 1e-40
+# With this share of full edges the regions are tiny, and a step in lam changes few.
+cdef double MOSTLY_FULL = 0.75
+
+
+cdef struct Engine:
+    Problem problem
+    Forest forest
+    Sweeps sweeps
+    ExactStage exact
+    bint cold  # whether the problem's flow is of no use as a start
 
 
 cdef int engine_create(
-    Engine** engine,
-    Py_ssize_t n_nodes,
-    Py_ssize_t n_edges,
-    const int32_t* edges,
-    const double* weights,
-    const double* sample_weight,
+    Engine** engine, Py_ssize_t n_nodes, Py_ssize_t n_edges, const int32_t* edges,
+    const double* weights, const double* sample_weight,
 ) noexcept nogil:
     cdef int status
     engine[0] = NULL
@@ -49,8 +61,15 @@ cdef int engine_create(
     engine[0] = <Engine*>calloc(1, sizeof(Engine))
     if engine[0] == NULL:
         return NO_MEMORY
-    engine[0].n_given_edges = n_edges
-    status = build(engine[0], n_nodes, edges, weights, sample_weight)
+    engine[0].cold = True
+    cdef Problem* problem = &engine[0].problem
+    status = problem_init(problem, n_nodes, n_edges, edges, weights, sample_weight)
+    if status == OK:
+        status = exact_init(&engine[0].exact, problem)
+    if status == OK and problem.shape == FOREST:
+        status = forest_init(&engine[0].forest, n_nodes)
+    elif status == OK:
+        status = sweeps_init(&engine[0].sweeps, problem)
     if status != OK:
         engine_free(engine[0])
         engine[0] = NULL
@@ -60,9 +79,10 @@ cdef int engine_create(
 cdef void engine_free(Engine* engine) noexcept nogil:
     if engine != NULL:
         network_free(&engine.problem.net)
-        arena_free(&engine.warm.arena)
+        arena_free(&engine.sweeps.arena)
         arena_free(&engine.forest.arena)
-        arena_free(&engine.arena)
+        arena_free(&engine.exact.arena)
+        arena_free(&engine.problem.arena)
         free(engine)
 
 
@@ -72,69 +92,71 @@ cdef void engine_forget(Engine* engine) noexcept nogil:
 
 cdef int abandon(Engine* engine) noexcept nogil:
     # Cleans up after an interrupted stage.
-    cdef Py_ssize_t v
     for v in range(engine.problem.net.n_nodes):
         engine.problem.net.label[v] = OUTSIDE
     engine.cold = True
     return INTERRUPTED
 
 
-cdef int approach(Engine* engine, const Crew* crew) noexcept nogil:
+cdef int warm_start(Engine* engine, const Workers* workers) noexcept nogil:
     # Finds a flow near the optimum, and returns a Status.
     cdef Problem* problem = &engine.problem
-    cdef double* value = engine.plateaus.value
+    cdef double* value = engine.exact.value
+    if interrupted(workers.token):
+        return INTERRUPTED
     if problem.shape == FOREST:
-        return find_full_edges(&engine.forest, problem, value, crew.token)
-    return warm_up(&engine.warm, problem, value, engine.cold, crew)
+        return find_full_edges(&engine.forest, problem, value, workers.token)
+    return sweep_to_near_optimum(&engine.sweeps, problem, value, engine.cold, workers)
 
 
 cdef int solve_with(
-    Engine* engine, const double* y, double lam, double* x, const Crew* crew
+    Engine* engine, const double* y, double lam, double* x, const Workers* workers
 ) noexcept nogil:
     cdef Problem* problem = &engine.problem
-    cdef Plateaus* plateaus = &engine.plateaus
+    cdef ExactStage* exact = &engine.exact
     cdef Py_ssize_t v, n = problem.net.n_nodes
-    cdef bint unpenalised = lam == 0, same_data = take_data(engine, y), close = False
+    cdef bint unpenalised = lam == 0, close = False
+    cdef DataChange change = set_data(problem, y)
+    engine.cold |= change == FAR_DATA
     if unpenalised:
-        # Nodes without mass get their limits as lam falls to zero.
-        lam = 1e-40 * engine.max_capacity / max(engine.max_weight, DBL_MIN)
+        # Nodes of weight zero get their limits as lam falls to zero.
+        lam = VANISHING * problem.max_capacity / max(problem.max_edge_weight, DBL_MIN)
     if not engine.cold:
-        # Where plateaus are tiny, a step in lam changes few of them.
-        close = carry_flow(engine, lam) > 0.75 * problem.net.n_edges
-        close &= same_data and 2 * lam > engine.lam
-    set_capacities(engine, lam)
+        close = rescale_flow(problem, lam) > MOSTLY_FULL * problem.net.n_edges
+        close &= change == SAME_DATA and 2 * lam > problem.lam
+    set_capacities(&engine.problem, lam)
 
-    if problem.has_massless or not unpenalised:
+    if problem.has_zero_weights or not unpenalised:
         # On a large graph each pass between two stages takes a tenth of a second.
-        if interrupted(crew.token) or (not close and approach(engine, crew) != OK):
+        if not close and warm_start(engine, workers) != OK:
             return abandon(engine)
-        if interrupted(crew.token) or find_plateaus(plateaus, crew) != OK:
+        if interrupted(workers.token) or find_regions(exact, workers) != OK:
             return abandon(engine)
     for v in range(n if unpenalised else 0):
-        if mass_of(problem, v) > 0:
-            plateaus.value[v] = problem.y[v]
-    if problem.has_massless:
-        if interrupted(crew.token):
+        if weight_of(problem, v) > 0:
+            exact.value[v] = problem.y[v]
+    if problem.has_zero_weights:
+        if interrupted(workers.token):
             return abandon(engine)
-        lower_massless(plateaus, engine.sorted_values, engine.sort_workspace)
-        if interrupted(crew.token):
+        lower_unweighted(exact)
+        if interrupted(workers.token):
             return abandon(engine)
         if not unpenalised:
-            join_ties(plateaus)
+            join_ties(exact)
     if unpenalised:
         memset(problem.net.flow, 0, problem.net.n_edges * sizeof(double))
-        engine.lam = 0
+        engine.problem.lam = 0
     engine.cold = unpenalised
     for v in range(n):
-        x[source_node(engine, v)] = plateaus.value[v]
+        x[source_node(&engine.problem, v)] = exact.value[v]
     return OK
 
 
 cdef int engine_solve(
     Engine* engine, const double* y, double lam, double* x, StopToken* token
 ) noexcept nogil:
-    cdef Crew crew = Crew(1, token, NULL, NULL)
-    return solve_with(engine, y, lam, x, &crew)
+    cdef Workers workers = Workers(1, token, NULL, NULL)
+    return solve_with(engine, y, lam, x, &workers)
 
 
 cdef int engine_lam_max(
@@ -143,22 +165,22 @@ cdef int engine_lam_max(
     cdef Network* net = &engine.problem.net
     cdef double lam = 0, tried = -1
     cdef int status = OK
-    cdef Crew crew = Crew(1, token, NULL, NULL)
-    take_data(engine, y)
+    cdef Workers workers = Workers(1, token, NULL, NULL)
+    set_data(&engine.problem, y)
     engine.cold = True
     memset(net.flow, 0, net.n_edges * sizeof(double))
-    memset(engine.plateaus.value, 0, net.n_nodes * sizeof(double))
-    # Each turn finds a set with a higher ratio, and there are finitely many.
+    memset(engine.exact.value, 0, net.n_nodes * sizeof(double))
+    # Each step finds a set with a higher ratio, and there are finitely many.
     while lam > tried:
         if not engine.cold:
-            carry_flow(engine, lam)
-        set_capacities(engine, lam)
+            rescale_flow(&engine.problem, lam)
+        set_capacities(&engine.problem, lam)
         if lam > 0 and engine.problem.shape != FOREST:
-            status = approach(engine, &crew)
+            status = warm_start(engine, &workers)
             engine.cold = False
         tried = lam
         if status == OK:
-            status = raise_bound(&engine.plateaus, engine.weight, &lam, token)
+            status = raise_bound(&engine.exact, &lam, token)
         if status != OK:
             return abandon(engine)
     engine.cold = True
@@ -168,24 +190,24 @@ cdef int engine_lam_max(
 
 cdef void engine_dual(const Engine* engine, double* dual) noexcept nogil:
     cdef Py_ssize_t e, arc
-    memset(dual, 0, engine.n_given_edges * sizeof(double))
+    memset(dual, 0, engine.problem.n_given_edges * sizeof(double))
     for e in range(engine.problem.net.n_edges):
-        arc = source_arc(engine, e)
+        arc = source_arc(&engine.problem, e)
         dual[arc >> 1] = arc_sign(arc) * engine.problem.net.flow[e] + 0.0
 
 
 cdef Py_ssize_t engine_labels(Engine* engine, Py_ssize_t* labels) noexcept nogil:
     cdef const int32_t* ends = engine.problem.ends
-    cdef Plateaus* plateaus = &engine.plateaus
+    cdef ExactStage* exact = &engine.exact
     cdef Py_ssize_t e, v, n = engine.problem.net.n_nodes
-    cdef int32_t* number = plateaus.visit
+    cdef int32_t* number = exact.cursor
     cdef int32_t count = 0
-    reset_sets(plateaus.sets, n)
+    reset_sets(exact.sets, n)
     for e in range(engine.problem.net.n_edges):
-        if plateaus.value[ends[2 * e]] == plateaus.value[ends[2 * e + 1]]:
-            unite(plateaus.sets, ends[2 * e], ends[2 * e + 1])
+        if exact.value[ends[2 * e]] == exact.value[ends[2 * e + 1]]:
+            unite(exact.sets, ends[2 * e], ends[2 * e + 1])
     for v in range(n):
-        labels[source_node(engine, v)] = find_root(plateaus.sets, <int32_t>v)
+        labels[source_node(&engine.problem, v)] = find_root(exact.sets, <int32_t>v)
         number[v] = -1
     for v in range(n):
         if number[labels[v]] < 0:
@@ -199,42 +221,41 @@ cdef double engine_gap(Engine* engine) noexcept nogil:
     # Primal less dual objective, as a sum of terms that are never negative.
     cdef const Problem* problem = &engine.problem
     cdef Network net = problem.net
-    cdef const double* x = engine.plateaus.value
+    cdef const double* x = engine.exact.value
     cdef Py_ssize_t e, v
     cdef double gap = 0, drop
-    if engine.lam == 0:
+    if engine.problem.lam == 0:
         return 0
     for v in range(net.n_nodes):
-        net.excess[v] = mass_of(problem, v) * (problem.y[v] - x[v])
+        net.excess[v] = weight_of(problem, v) * (problem.y[v] - x[v])
     for e in range(net.n_edges):
         net.excess[problem.ends[2 * e]] -= net.flow[e]
         net.excess[problem.ends[2 * e + 1]] += net.flow[e]
         drop = x[problem.ends[2 * e]] - x[problem.ends[2 * e + 1]]
         gap += (copysign(arc_capacity(&net, 2 * e), drop) - net.flow[e]) * drop
     for v in range(net.n_nodes):
-        if mass_of(problem, v) > 0:
-            gap += 0.5 * net.excess[v] * (net.excess[v] / mass_of(problem, v))
+        if weight_of(problem, v) > 0:
+            gap += 0.5 * net.excess[v] * (net.excess[v] / weight_of(problem, v))
     return gap
 
 
-cdef class _Team:
+cdef class _Threads:
     """Shares the engine's tasks among the threads that `run_workers` starts."""
 
     cdef object run_workers, waiting
     cdef Interrupt interrupt
-    cdef Crew crew
+    cdef Workers workers
     cdef Task task
     cdef void* work
 
     def __cinit__(self, Py_ssize_t n_threads, run_workers, Interrupt interrupt):
         self.run_workers = run_workers
         self.interrupt = Interrupt() if interrupt is None else interrupt
-        self.crew.size, self.crew.token = n_threads, &self.interrupt.token
-        self.crew.team, self.crew.share = <void*>self, share
+        self.workers.size, self.workers.token = n_threads, &self.interrupt.token
+        self.workers.threads, self.workers.share = <void*>self, share
 
     def worker(self, _index, Interrupt interrupt):
         cdef Py_ssize_t index
-        cdef int status
         for index in self.waiting:
             with nogil:
                 status = self.task(self.work, index, &interrupt.token)
@@ -244,41 +265,36 @@ cdef class _Team:
 cdef int share(
     void* owner, Task task, void* work, Py_ssize_t n_tasks
 ) noexcept with gil:
-    cdef _Team team = <_Team>owner
-    team.task, team.work = task, work
+    cdef _Threads threads = <_Threads>owner
+    threads.task, threads.work = task, work
     try:
-        team.waiting = iter(range(n_tasks))
-        team.run_workers(team.worker, min(team.crew.size, n_tasks))
+        threads.waiting = iter(range(n_tasks))
+        threads.run_workers(threads.worker, min(threads.workers.size, n_tasks))
     except BaseException as error:
-        team.interrupt.error = error
+        threads.interrupt.error = error
         return INTERRUPTED
     return OK
 
 
 cdef class GraphEngine:
-    """The engine of graph_engine.pxd, for checked arrays and one thread at a time.
+    """The engine of engine.pxd, for checked arrays and one thread at a time.
 
     `n_threads` above 1 needs `run_workers`, the threading helper.
     """
 
     def __cinit__(
-        self,
-        Py_ssize_t n_nodes,
-        const int32_t[:, ::1] edges not None,
-        const double[::1] weights,
-        const double[::1] sample_weight,
+        self, Py_ssize_t n_nodes, const int32_t[:, ::1] edges not None,
+        const double[::1] weights, const double[::1] sample_weight,
     ):
-        cdef Py_ssize_t m = edges.shape[0]
+        cdef Py_ssize_t n = n_nodes, m = edges.shape[0]
         cdef const double* w = &weights[0] if weights is not None and m else NULL
         cdef const double* s = NULL
-        cdef int status
-        if sample_weight is not None and n_nodes:
+        if sample_weight is not None and n:
             s = &sample_weight[0]
-        self.n_nodes = n_nodes
+        cdef const int32_t* ends = &edges[0, 0] if m else NULL
+        self.n_nodes = n
         with nogil:
-            status = engine_create(
-                &self.engine, n_nodes, m, &edges[0, 0] if m else NULL, w, s
-            )
+            status = engine_create(&self.engine, n, m, ends, w, s)
         if status == TOO_LARGE:
             raise ValueError(
                 f"the graph has {n_nodes:,} nodes and {m:,} edges, where the limit for "
@@ -294,12 +310,12 @@ cdef class GraphEngine:
         Py_ssize_t n_threads=1, run_workers=None, Interrupt interrupt=None,
     ):
         """Write the minimiser to `x`, starting from the last flow."""
-        cdef _Team team = _Team(n_threads, run_workers, interrupt)
+        cdef _Threads threads = _Threads(n_threads, run_workers, interrupt)
         cdef int status = OK
         if self.n_nodes:
             with nogil:
-                status = solve_with(self.engine, &y[0], lam, &x[0], &team.crew)
-        team.interrupt.check(status)
+                status = solve_with(self.engine, &y[0], lam, &x[0], &threads.workers)
+        threads.interrupt.check(status)
 
     def solve_rows(
         self, double[:, ::1] rows not None, double lam, Interrupt interrupt not None
@@ -319,7 +335,11 @@ cdef class GraphEngine:
 
     def limit_rounds(self, Py_ssize_t max_rounds):
         """Solve whole components after so many rounds of guesses, at least one."""
-        self.engine.plateaus.max_rounds = max_rounds
+        self.engine.exact.max_rounds = max_rounds
+
+    def widest_loop(self):
+        """Name the widest vector instructions that the sweeps have run so far."""
+        return ("portable", "AVX2", "AVX512")[<int>self.engine.sweeps.widest_loop]
 
     def forget(self):
         """Make the next solve start cold."""
@@ -329,8 +349,7 @@ cdef class GraphEngine:
         """Return the smallest lam at which each component has one value."""
         cdef double lam = 0
         cdef int status = OK
-        if interrupt is None:
-            interrupt = Interrupt()
+        interrupt = interrupt or Interrupt()
         if self.n_nodes:
             with nogil:
                 status = engine_lam_max(self.engine, &y[0], &lam, &interrupt.token)
@@ -339,7 +358,7 @@ cdef class GraphEngine:
 
     def dual(self):
         """Return the last solve's flow along each edge."""
-        dual = np.empty(self.engine.n_given_edges)
+        dual = np.empty(self.engine.problem.n_given_edges)
         cdef double[::1] view = dual
         if view.shape[0]:
             with nogil:
@@ -358,7 +377,6 @@ cdef class GraphEngine:
 
     def gap(self):
         """Return the last solve's duality gap."""
-        cdef double gap
         with nogil:
             gap = engine_gap(self.engine)
         return gap

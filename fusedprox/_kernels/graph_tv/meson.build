@@ -1,9 +1,12 @@
 modules = [
   'cda',
   'engine',
-  'forest',
-  'plateaus',
-  'warm_flow',
+  'exact_part',
+  'exact_stage',
+  'problem',
+  'warm_forest',
+  'warm_start',
+  'warm_sweeps',
 ]
 
 home = 'fusedprox/_kernels' / folder

@@ -2,9 +2,9 @@
 # of nodes and edges, and the threads that work on it.
 from libc.stdint cimport int32_t
 
+from fusedprox._kernels.core.arena cimport Arena
 from fusedprox._kernels.core.interrupt cimport StopToken
 from fusedprox._kernels.flow.maxflow cimport Network
-from fusedprox._kernels.core.status cimport OK
 
 cdef enum:
     MAX_OFFSETS = 13  # a volume with all 26 neighbours
@@ -15,26 +15,68 @@ cdef enum Shape:
     IRREGULAR
 
 
-# Minimise ½ Σ mass_v (x_v − y_v)² + Σ capacity_e |x_tail − x_head|. At the optimum
-# mass_v (y_v − x_v) is the flow out of v, and an edge whose ends differ is full,
-# downhill. Every stage keeps the flow within the capacities.
+# Minimise ½ Σ s_v (x_v − y_v)² + Σ capacity_e |x_tail − x_head|. At the optimum
+# s_v (y_v − x_v) is the flow out of v, and an edge whose ends differ is full, from the
+# higher to the lower. Every stage keeps the flow within the capacities.
 cdef struct Problem:
     Network net
     # Tail and head of each edge, so that ends[a] is the tail of arc a. Tails never
     # fall from one edge to the next, and each is below its head.
     int32_t* ends
     Shape shape
-    int n_offsets
+    Py_ssize_t n_given_edges, n_offsets
     int32_t offsets[MAX_OFFSETS]  # rising
-    double* mass  # NULL for unit masses
-    double mean_mass  # of those that are positive
-    bint has_massless
+    int32_t* node_source  # read through `source_node`
+    int32_t* arc_source  # read through `source_arc`
+    double* sample_weight  # s, or NULL where each is 1
+    double total_weight, mean_weight  # of the positive s
+    bint has_zero_weights  # among the s
+    double* edge_weight  # indexed as the capacities, which are lam times these
+    double lam, max_edge_weight
+    double max_capacity  # more than the present y can fill
     double* y
     double centre, spread  # of the bulk of y, whatever its outliers; spread > 0
+    double* sort_keys  # if some s is zero, two places for each node
+    void* sort_workspace
+    Arena arena
 
 
-cdef inline double mass_of(const Problem* problem, Py_ssize_t v) noexcept nogil:
-    return 1.0 if problem.mass == NULL else problem.mass[v]
+cdef inline double weight_of(const Problem* problem, Py_ssize_t v) noexcept nogil:
+    return 1.0 if problem.sample_weight == NULL else problem.sample_weight[v]
+
+
+cdef inline Py_ssize_t source_node(const Problem* problem, Py_ssize_t v) noexcept nogil:
+    # The caller's number for node v.
+    return v if problem.shape == LATTICE else problem.node_source[v]
+
+
+cdef inline Py_ssize_t source_arc(const Problem* problem, Py_ssize_t e) noexcept nogil:
+    # The caller's arc that runs along edge e.
+    if problem.shape == LATTICE and problem.net.n_edges == problem.n_given_edges:
+        return 2 * e
+    return problem.arc_source[e]
+
+
+# Copies the graph into a zeroed problem, and returns a Status. The caller frees its
+# network and its arena.
+cdef int problem_init(
+    Problem* problem, Py_ssize_t n_nodes, Py_ssize_t n_edges, const int32_t* edges,
+    const double* edge_weight, const double* sample_weight,
+) noexcept nogil
+
+# How new data compare with the last.
+cdef enum DataChange:
+    SAME_DATA
+    NEAR_DATA
+    FAR_DATA  # the last flow would drown their digits
+
+cdef DataChange set_data(Problem* problem, const double* y) noexcept nogil
+
+cdef void set_capacities(Problem* problem, double lam) noexcept nogil
+
+# Fits the last flow to the capacities that lam will give. Unless lam has doubled, full
+# edges stay full. Returns how many do.
+cdef Py_ssize_t rescale_flow(Problem* problem, double lam) noexcept nogil
 
 
 # A sum that carries its own rounding error (Knuth's two-sum).
@@ -52,26 +94,18 @@ cdef inline double sum_of(Sum total) noexcept nogil:
     return total.high + total.low
 
 
-# Does task `index` of a set whose tasks are independent, and returns a Status.
+# Does task `index` of a set whose tasks are independent. Returns OK or INTERRUPTED.
 ctypedef int (*Task)(void* work, Py_ssize_t index, StopToken* token) noexcept nogil
 
 
-cdef struct Crew:
-    Py_ssize_t size  # threads; `share` and `team` are needed only for more than one
+cdef struct Workers:
+    Py_ssize_t size  # threads; `share` and `threads` are needed only for more than one
     StopToken* token
-    void* team
-    int (*share)(void* team, Task task, void* work, Py_ssize_t n_tasks) noexcept nogil
+    void* threads
+    int (*share)(void* threads, Task task, void* work, Py_ssize_t count) noexcept nogil
 
 
-cdef inline int run_tasks(
-    const Crew* crew, Task task, void* work, Py_ssize_t n_tasks
-) noexcept nogil:
-    cdef Py_ssize_t index
-    cdef int status
-    if crew.size > 1 and n_tasks > 1:
-        return crew.share(crew.team, task, work, n_tasks)
-    for index in range(n_tasks):
-        status = task(work, index, crew.token)
-        if status != OK:
-            return status
-    return OK
+# Does tasks 0..n_tasks, on several threads if there are any, and returns a Status.
+cdef int run_tasks(
+    const Workers* workers, Task task, void* work, Py_ssize_t n_tasks
+) noexcept nogil

@@ -1,4 +1,4 @@
-/* Vector forms of the loops in warm_sweep.pxd, which compilers do not find themselves.
+/* Vector forms of the loops in warm_sweeps.pyx, which compilers do not find themselves.
  * Each does the same operations in the same order, and so gives the same bits. */
 #ifndef FUSEDPROX_WARM_VECTOR_H
 #define FUSEDPROX_WARM_VECTOR_H
@@ -28,10 +28,10 @@ static inline int fusedprox_use_avx512(void)
     return __builtin_cpu_supports("avx512f") && !(disabled && disabled[0] == '1');
 }
 
-/* Does those of the edges i..i + 16 that are in the mask. `lightness` is NULL for unit
- * masses. */
+/* Does those of the edges i..i + 16 that are in the mask. `inverse` has 1 / weight,
+ * or is NULL for unit weights. */
 __attribute__((target("avx512f"))) static inline void
-fusedprox_relax_sixteen(fusedprox_edges edges, float *x, const float *lightness,
+fusedprox_relax_sixteen(fusedprox_edges edges, float *x, const float *inverse,
                         ptrdiff_t tails, ptrdiff_t heads, ptrdiff_t i, __mmask16 mask)
 {
 #define LOAD(array) _mm512_maskz_loadu_ps(mask, (array) + i)
@@ -39,13 +39,13 @@ fusedprox_relax_sixteen(fusedprox_edges edges, float *x, const float *lightness,
     __m512 last = LOAD(edges.last), limit = LOAD(edges.limit);
     __m512 start = last + edges.momentum * (last - LOAD(edges.next));
     __m512 gain = _mm512_set1_ps(edges.omega / 2);
-    if (lightness) gain = edges.omega * LOAD(edges.gains);
+    if (inverse) gain = edges.omega * LOAD(edges.gains);
     __m512 flow = start + gain * (tail - head);
     flow = _mm512_max_ps(_mm512_min_ps(flow, limit), -limit);
     __m512 moved = flow - start;
-    if (lightness) {
-        tail -= moved * LOAD(lightness + tails);
-        head += moved * LOAD(lightness + heads);
+    if (inverse) {
+        tail -= moved * LOAD(inverse + tails);
+        head += moved * LOAD(inverse + heads);
     } else {
         tail -= moved;
         head += moved;
@@ -58,14 +58,14 @@ fusedprox_relax_sixteen(fusedprox_edges edges, float *x, const float *lightness,
 
 __attribute__((target("avx512f"))) static inline void
 fusedprox_relax_lattice_avx512(const fusedprox_edges *run, float *x,
-                               const float *lightness, ptrdiff_t tails, ptrdiff_t heads)
+                               const float *inverse, ptrdiff_t tails, ptrdiff_t heads)
 {
     const fusedprox_edges edges = *run;
     ptrdiff_t i;
     for (i = 0; i + 16 <= edges.length; i += 16)
-        fusedprox_relax_sixteen(edges, x, lightness, tails, heads, i, 0xFFFF);
+        fusedprox_relax_sixteen(edges, x, inverse, tails, heads, i, 0xFFFF);
     if (i < edges.length)
-        fusedprox_relax_sixteen(edges, x, lightness, tails, heads, i,
+        fusedprox_relax_sixteen(edges, x, inverse, tails, heads, i,
                                 (1 << (edges.length - i)) - 1);
 }
 
@@ -95,10 +95,10 @@ fusedprox_scatter_four(float *values, const int32_t *ends, __m128 four)
     values[ends[6]] = four[3];
 }
 
-/* Does the edges eight at a time, and returns how many that makes. Each turn gathers
+/* Does the edges eight at a time, and returns how many that makes. Each step gathers
  * for the next, which fills the wait for its own arithmetic. */
 __attribute__((target("avx2"), flatten, noinline, unused)) static ptrdiff_t
-fusedprox_relax_pairs_avx2(const fusedprox_edges *run, float *x, const float *lightness,
+fusedprox_relax_pairs_avx2(const fusedprox_edges *run, float *x, const float *inverse,
                            const int32_t *ends)
 {
     const fusedprox_edges edges = *run;
@@ -116,11 +116,11 @@ fusedprox_relax_pairs_avx2(const fusedprox_edges *run, float *x, const float *li
         __m256 flow = start + gain * (tail - head);
         flow = _mm256_max_ps(_mm256_min_ps(flow, limit), -limit);
         __m256 moved = flow - start;
-        if (lightness) {
-            __m256 tail_lightness, head_lightness;
-            fusedprox_gather_ends(lightness, ends, &tail_lightness, &head_lightness);
-            tail -= moved * tail_lightness;
-            head += moved * head_lightness;
+        if (inverse) {
+            __m256 tail_inverse, head_inverse;
+            fusedprox_gather_ends(inverse, ends, &tail_inverse, &head_inverse);
+            tail -= moved * tail_inverse;
+            head += moved * head_inverse;
         } else {
             tail -= moved;
             head += moved;
@@ -138,8 +138,8 @@ fusedprox_relax_pairs_avx2(const fusedprox_edges *run, float *x, const float *li
 #else
 #define FUSEDPROX_AVX512
 #define fusedprox_use_avx512() 0
-#define fusedprox_relax_lattice_avx512(run, x, lightness, tails, heads) ((void)0)
-#define fusedprox_relax_pairs_avx2(run, x, lightness, ends) 0
+#define fusedprox_relax_lattice_avx512(run, x, inverse, tails, heads) ((void)0)
+#define fusedprox_relax_pairs_avx2(run, x, inverse, ends) 0
 #endif
 
 #endif

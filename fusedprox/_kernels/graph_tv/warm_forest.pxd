@@ -22,8 +22,8 @@ cdef struct Forest:
 # Returns a Status. `forest` starts zeroed, and its arena is the caller's to free.
 cdef int forest_init(Forest* forest, Py_ssize_t n_nodes) noexcept nogil
 
-# Fills the edges whose ends differ at the optimum, and empties the others. `scratch`
-# has a place for each node. Returns a Status.
+# Fills the edges whose ends differ at the optimum, and empties the others. `value`
+# gets an estimate of the solution. Returns a Status.
 cdef int find_full_edges(
-    Forest* forest, Problem* problem, double* scratch, StopToken* token
+    Forest* forest, Problem* problem, double* value, StopToken* token
 ) noexcept nogil

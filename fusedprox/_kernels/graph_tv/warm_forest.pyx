@@ -1,4 +1,4 @@
-"""Total variation on a forest, by dynamic programming in O(n log n) time.
+"""The warm start on a forest, by dynamic programming in O(n log n) time.
 
 After Kolmogorov, Pock and Rolínek (2016). The derivative of a subtree's least cost, in
 the value of its root, is piecewise linear and rising. The parent receives it clipped to
@@ -9,7 +9,7 @@ two places where that happened.
 from libc.math cimport NAN, isnan
 
 from fusedprox._kernels.core.arena cimport arena_allocate, take
-from fusedprox._kernels.graph_tv.problem cimport mass_of
+from fusedprox._kernels.graph_tv.problem cimport weight_of
 from fusedprox._kernels.core.interrupt cimport interrupted
 from fusedprox._kernels.flow.maxflow cimport Network, arc_capacity
 from fusedprox._kernels.core.status cimport INTERRUPTED, NO_MEMORY, OK
@@ -20,9 +20,9 @@ cdef enum:
     HIGH = 1
     NODES_BETWEEN_POLLS = 1 << 14
 
-# A node with less than this share of the mean mass is given it, so that slopes are
+# A node with less than this share of the mean weight is given it, so that slopes are
 # never zero. The exact stage corrects what that changes.
-cdef double MIN_MASS = 1e-9
+cdef double MIN_WEIGHT = 1e-9
 
 
 cdef void lay_out(Forest* forest, Py_ssize_t n) noexcept nogil:
@@ -65,13 +65,13 @@ cdef inline int32_t without_top(Knot* knots, int side, int32_t top) noexcept nog
 
 
 cdef inline void clip(
-    Forest* forest, int side, Py_ssize_t v, double mass, double y, double rise
+    Forest* forest, int side, Py_ssize_t v, double weight, double y, double rise
 ) noexcept nogil:
-    # Walks in from one end, where the derivative is mass (x - y) but for a constant,
+    # Walks in from one end, where the derivative is weight (x - y) but for a constant,
     # to the place where it has changed by `rise` from that constant.
     cdef Knot* knots = forest.knots
     cdef int32_t top = forest.top[2 * v + side]
-    cdef double inward = 1 - 2 * side, slope = mass, place = y, step
+    cdef double inward = 1 - 2 * side, slope = weight, place = y, step
     while top != NONE:
         if not isnan(knots[top].bend):
             step = inward * slope * (knots[top].place - place)
@@ -79,7 +79,7 @@ cdef inline void clip(
                 break
             rise -= step
             place = knots[top].place
-            slope = max(slope + inward * knots[top].bend, mass)
+            slope = max(slope + inward * knots[top].bend, weight)
             knots[top].bend = NAN
         top = without_top(knots, side, top)
     forest.top[2 * v + side] = top
@@ -88,7 +88,7 @@ cdef inline void clip(
 
 
 cdef int find_full_edges(
-    Forest* forest, Problem* problem, double* scratch, StopToken* token
+    Forest* forest, Problem* problem, double* value, StopToken* token
 ) noexcept nogil:
     cdef Network net = problem.net
     cdef const int32_t* ends = problem.ends
@@ -97,27 +97,28 @@ cdef int find_full_edges(
     cdef Py_ssize_t v, e = net.n_edges - 1, parent
     cdef int32_t knot
     cdef int side
-    cdef double mass, y, capacity, value
+    cdef double weight, y, capacity, above
     cdef bint is_root
-    # First the capacity of a node's edges to its children, and then its value.
+    # The capacity of a node's edges to its children is dead once its value is known.
+    cdef double* child_capacity = value
     for v in range(net.n_nodes):
-        scratch[v] = 0
+        child_capacity[v] = 0
         top[2 * v] = top[2 * v + 1] = NONE
 
     for v in range(net.n_nodes - 1, -1, -1):
         if v % NODES_BETWEEN_POLLS == 1 and interrupted(token):
             return INTERRUPTED
-        mass = max(mass_of(problem, v), MIN_MASS * problem.mean_mass)
+        weight = max(weight_of(problem, v), MIN_WEIGHT * problem.mean_weight)
         y = problem.y[v] - problem.centre
         is_root = e < 0 or ends[2 * e + 1] != v
         capacity = 0 if is_root else arc_capacity(&net, 2 * e)
-        clip(forest, LOW, v, mass, y, scratch[v] - capacity)
+        clip(forest, LOW, v, weight, y, child_capacity[v] - capacity)
         if is_root:
-            scratch[v] = knots[2 * v].place
+            value[v] = knots[2 * v].place
             continue
-        clip(forest, HIGH, v, mass, y, scratch[v] - capacity)
+        clip(forest, HIGH, v, weight, y, child_capacity[v] - capacity)
         parent = ends[2 * e]
-        scratch[parent] += capacity
+        child_capacity[parent] += capacity
         for side in range(2):
             for knot in range(2 * v, 2 * v + 2):
                 knots[knot].child[side] = NONE
@@ -128,11 +129,11 @@ cdef int find_full_edges(
         e -= 1
 
     for e in range(net.n_edges):
-        value, v = scratch[ends[2 * e]], ends[2 * e + 1]
-        scratch[v] = min(max(value, knots[2 * v].place), knots[2 * v + 1].place)
+        above, v = value[ends[2 * e]], ends[2 * e + 1]
+        value[v] = min(max(above, knots[2 * v].place), knots[2 * v + 1].place)
         net.flow[e] = arc_capacity(&net, 2 * e) * (
-            (value > scratch[v]) - (value < scratch[v])
+            (above > value[v]) - (above < value[v])
         )
     for v in range(net.n_nodes):
-        scratch[v] += problem.centre
+        value[v] += problem.centre
     return OK

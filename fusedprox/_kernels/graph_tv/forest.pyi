@@ -1,1 +1,0 @@
-# A C interface only: see forest.pxd.

@@ -1,1 +1,0 @@
-# A C interface only: see warm_flow.pxd.

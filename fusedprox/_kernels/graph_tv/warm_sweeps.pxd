@@ -1,0 +1,63 @@
+from libc.stdint cimport int32_t
+
+from fusedprox._kernels.core.arena cimport Arena
+from fusedprox._kernels.graph_tv.problem cimport Workers
+
+cdef enum:
+    MAX_DEPTH = 16  # the sweeps that one pass over memory makes
+    SHARING_NODES = -1
+
+cdef enum Vectors:
+    PORTABLE
+    AVX2
+    AVX512
+
+
+# Edges in consecutive slots that share no node. On a lattice their tails are
+# consecutive in `x`, as are their heads. Elsewhere `ends` has them, and `tail` is
+# SHARING_NODES if the edges may share nodes after all.
+cdef struct EdgeRun:
+    int32_t slot, tail, head, length
+
+
+# The problem in single precision, with each edge in a slot and each node in a place.
+# Chunk c is the runs from chunk_start[c] to chunk_start[c + 1], and shares nodes only
+# with the chunks on either side. Chunk 2c has nodes node_start[c]..node_start[c + 1].
+cdef struct Sweeps:
+    Py_ssize_t n_slots, n_places, n_chunks, max_runs
+    Py_ssize_t odd_start  # on a lattice, `x` has the even nodes, and from here the odd
+    bint is_padded  # whether some nodes are given more weight than they have
+    Py_ssize_t n_sweeps  # so far
+    Vectors widest_loop  # of those that have run
+    float* x[2]  # after the latest even sweep, and after the latest odd one
+    float* flow[2]
+    float* inverse_weight  # NULL for unit weights
+    float* limit  # the capacity
+    float* gain  # of an update; NULL for unit weights and no hubs, where it is 1/2
+    int32_t* slot
+    int32_t* chunk_start
+    int32_t* node_start
+    EdgeRun* runs
+    int32_t* ends  # two for each slot; NULL on a lattice
+    Arena arena
+
+
+cdef struct Momentum:
+    Py_ssize_t age, max_age  # it grows with the sweeps since it was last dropped
+    float omega  # the factor of over-relaxation
+
+
+cdef inline Py_ssize_t place_of(Py_ssize_t odd_start, Py_ssize_t v) noexcept nogil:
+    # With even and odd nodes apart, edges v -- v + 1 form runs like any others.
+    return (v >> 1) + (v & 1) * odd_start if odd_start else v
+
+
+cdef inline float clipped(float value, float limit) noexcept nogil:
+    value = value if value < limit else limit
+    return value if value > -limit else -limit
+
+
+# Returns a Status. The bits do not depend on the workers or on the processor.
+cdef int run_sweeps(
+    Sweeps* sweeps, Py_ssize_t n_sweeps, Momentum* momentum, const Workers* workers
+) noexcept nogil
