@@ -1,5 +1,6 @@
 modules = [
   'cpaint',
+  'edge_passes',
   'fusion',
   'partition',
   'splitting',

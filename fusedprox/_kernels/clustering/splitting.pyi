@@ -12,10 +12,10 @@ class Splitting:
     def __init__(
         self,
         X: NDArray[np.float64],
-        mass: NDArray[np.float64],
+        sample_weight: NDArray[np.float64],
         ends: NDArray[np.int32] | None,
         conductance: NDArray[np.float64] | None,
-        reach: NDArray[np.float64],
+        unit_bounds: NDArray[np.float64],
         interrupt: Interrupt,
     ) -> None: ...
     @property

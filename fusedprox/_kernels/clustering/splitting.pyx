@@ -1,7 +1,7 @@
 """Convex clustering by splitting methods: accelerated AMA, ADMM and CARP.
 
-Each minimises ½ Σ mass_i ‖a_i − x_i‖² + Σ_e conductance_e bound_e ‖a_i − a_j‖₂, where
-bound = lam * reach. With one column that is the L1 problem. The data is of order one.
+Each minimises ½ Σ s_i ‖a_i − x_i‖² + Σ_e conductance_e bound_e ‖a_i − a_j‖₂, where
+bound = lam * unit_bound. With one column that is the L1 problem. X is of order one.
 
 The iterates never fuse exactly. But the ends of an edge whose flow is within its bound
 are equal at the optimum, so the answer is the iterate averaged over the clusters that
@@ -19,27 +19,23 @@ from libc.math cimport sqrt
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
 
-from fusedprox._kernels.clustering.edge_blocks cimport (
-    BLOCK, Block, Edges, before_first_block, gather, inner_products, next_block,
+from fusedprox._kernels.clustering.edge_passes cimport (
+    ADMM_STEP, AMA_STEP, EDGE_BLOCK, JOIN_CLOSE, MEASURE, READ_FLOW, Edges, EdgeSums,
+    adapt_edge_rho, edge_pass, start_splits,
 )
 from fusedprox._kernels.core.interrupt cimport Interrupt, interrupted
-from fusedprox._kernels.linalg.laplacian cimport LaplacianFactor
-from fusedprox._kernels.core.simd cimport avx2_void, use_avx2
-from fusedprox._kernels.clustering.splitting_passes cimport (
-    ADMM_STEP, AMA_STEP, JOIN_CLOSE, MEASURE, READ_FLOW, Pass, PassKind, edge_pass,
-)
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 from fusedprox._kernels.core.union_find cimport find_root, reset_sets
+from fusedprox._kernels.linalg.laplacian cimport LaplacianFactor
 
-cdef bint AVX2 = use_avx2()
 # No flow comes near this bound, and its square is finite.
 cdef double UNBOUNDED = 1e100
-# A certificate costs about three iterations.
+# A projected flow can fall short of its bound by rounding, but not by this much.
+cdef double UNSATURATED = 1 - 5e-13
+# ADMM converges for any relaxation below 2, and is fastest a little below it.
+cdef double RELAXATION = 1.8
+# The steps between two certificates, each of which costs about three.
 cdef Py_ssize_t FEWEST_STEPS = 10
-
-
-cdef avx2_void edge_pass_avx2(const Edges* edges, Pass* work) noexcept nogil:
-    edge_pass(edges, work)
 
 
 cdef struct Certificate:
@@ -50,51 +46,46 @@ cdef struct Certificate:
 cdef class Splitting:
     """What the methods share: the problem, its flow, and the answer that it certifies.
 
-    `ends` and `conductance` are None for the complete graph, whose `reach` is one
-    number. Each solve starts where the last ended.
+    `ends` and `conductance` are None for the complete graph, which has one unit bound.
+    Each solve starts where the last ended.
     """
 
     cdef Edges edges
     cdef Interrupt interrupt
     cdef const int32_t[:, ::1] ends
-    cdef const double[::1] data, mass, conductance, reach
-    cdef double[::1] bounds, rho, flow, other, scratch
-    # Node arrays, flattened. `implied` is the data less the flow's outflow per mass.
-    cdef double[::1] iterate, outflow, implied, candidate, answer, cluster_mass
+    cdef const double[::1] data, weight, conductance, unit_bounds
+    cdef double[::1] bounds, flow, scratch
+    # Node arrays, flattened. `implied` is the data less the outflow over the weight.
+    cdef double[::1] iterate, outflow, implied, candidate, answer, cluster_weight
     cdef int32_t[::1] clusters
     cdef Certificate best
     cdef double rounding  # the gap that the data's last bits can account for
-    cdef double total_mass, flow_energy, outflow_energy
+    cdef double total_weight, flow_energy, outflow_energy
 
     def __init__(
-        self,
-        const double[:, ::1] X,
-        const double[::1] mass,
-        const int32_t[:, ::1] ends,
-        const double[::1] conductance,
-        const double[::1] reach,
-        Interrupt interrupt,
+        self, const double[:, ::1] X, const double[::1] sample_weight,
+        const int32_t[:, ::1] ends, const double[::1] conductance,
+        const double[::1] unit_bounds, Interrupt interrupt,
     ):
         cdef Py_ssize_t n = X.shape[0], p = X.shape[1], m = n * (n - 1) // 2
-        self.data, self.mass, self.interrupt = np.ravel(X), mass, interrupt
-        self.ends, self.conductance, self.reach = ends, conductance, reach
+        self.data, self.weight, self.interrupt = np.ravel(X), sample_weight, interrupt
+        self.ends, self.conductance, self.unit_bounds = ends, conductance, unit_bounds
         if ends is None:
-            self.reach = np.full(BLOCK, reach[0])
+            self.unit_bounds = np.full(EDGE_BLOCK, unit_bounds[0])
         else:
             m = ends.shape[0]
             self.edges.ends, self.edges.conductance = &ends[0, 0], &conductance[0]
-        self.bounds, self.rho = np.ones((2, self.reach.shape[0]))
-        self.edges.n, self.edges.p, self.edges.m = n, p, m
-        self.edges.mass, self.edges.bounds = &mass[0], &self.bounds[0]
-        self.edges.token = &interrupt.token
-        self.flow, self.other = np.zeros(m * p), np.zeros(m * p)
-        self.scratch = np.empty(2 * BLOCK * p)
-        self.iterate = np.array(self.data)
+        self.bounds, self.flow = np.ones(self.unit_bounds.shape[0]), np.zeros(m * p)
+        self.scratch, self.iterate = np.empty(2 * EDGE_BLOCK * p), np.array(self.data)
         self.outflow, self.implied, self.candidate, self.answer = np.empty((4, n * p))
-        self.cluster_mass = np.empty(n)
-        self.clusters = np.empty(n, dtype=np.int32)
-        self.total_mass = np.sum(mass)
-        self.rounding = (8 * DBL_EPSILON) ** 2 * np.einsum("i,ij,ij", mass, X, X)
+        self.cluster_weight, self.clusters = np.empty(n), np.empty(n, dtype=np.int32)
+        self.total_weight = np.sum(sample_weight)
+        self.rounding = (8 * DBL_EPSILON) ** 2 * np.einsum("i,ij,ij", self.weight, X, X)
+        self.edges.n, self.edges.p, self.edges.m = n, p, m
+        self.edges.sample_weight, self.edges.bounds = &self.weight[0], &self.bounds[0]
+        self.edges.flow, self.edges.scratch = &self.flow[0], &self.scratch[0]
+        self.edges.outflow, self.edges.clusters = &self.outflow[0], &self.clusters[0]
+        self.edges.token = &interrupt.token
 
     @property
     def centroids(self):
@@ -103,7 +94,7 @@ cdef class Splitting:
 
     @property
     def gaps(self):
-        """The last answer's duality gap; and beyond rounding, over its objective."""
+        """The last answer's duality gap, and its relative gap, net of rounding."""
         return max(self.best.gap, 0), self.relative(self.best)
 
     def solve(self, double lam, double tol, Py_ssize_t max_iter, Py_ssize_t n_iter=0):
@@ -134,8 +125,8 @@ cdef class Splitting:
         return self.interrupt.check(INTERRUPTED if self.edges.token.stopped else OK)
 
     cdef void step(self, bint relax) noexcept nogil:
-        # Over-relaxation leaves the edges of large rho ringing. A plain step stills
-        # them, so on a graph ADMM takes one on each side of a certificate.
+        # Over-relaxation makes edges of large rho oscillate. A plain step damps
+        # that, so on a graph ADMM takes one on each side of a certificate.
         pass
 
     cdef void adapt(self) noexcept nogil:
@@ -146,21 +137,8 @@ cdef class Splitting:
         cdef Py_ssize_t e
         cdef double bound
         for e in range(self.bounds.shape[0]):
-            bound = lam * self.reach[e]
+            bound = lam * self.unit_bounds[e]
             self.bounds[e] = bound if bound < UNBOUNDED else UNBOUNDED
-
-    cdef Pass run(
-        self, PassKind kind, const double* nodes, double parameter
-    ) noexcept nogil:
-        cdef Pass work = Pass(
-            kind, parameter, nodes, &self.outflow[0], &self.flow[0], &self.other[0],
-            &self.rho[0], &self.scratch[0], &self.clusters[0], 0, 0, 0,
-        )
-        if AVX2:
-            edge_pass_avx2(&self.edges, &work)
-        else:
-            edge_pass(&self.edges, &work)
-        return work
 
     cdef double relative(self, Certificate certificate) noexcept nogil:
         cdef double excess = certificate.gap - self.rounding
@@ -168,8 +146,7 @@ cdef class Splitting:
 
     cdef void certify(self) noexcept nogil:
         self.read_flow()
-        self.best = self.fuse(&self.implied[0])
-        self.keep(self.best)
+        self.keep(self.fuse(&self.implied[0]))
 
     cdef void keep(self, Certificate certificate) noexcept nogil:
         self.best = certificate
@@ -181,10 +158,10 @@ cdef class Splitting:
         cdef double shift, energy = 0
         reset_sets(&self.clusters[0], self.edges.n)
         memset(&self.outflow[0], 0, self.data.shape[0] * sizeof(double))
-        self.flow_energy = self.run(READ_FLOW, NULL, 1 - 5e-13).energy
+        self.flow_energy = edge_pass(&self.edges, READ_FLOW, NULL, UNSATURATED).energy
         for i in range(self.edges.n):
             for j in range(i * p, i * p + p):
-                shift = self.outflow[j] / self.mass[i]
+                shift = self.outflow[j] / self.weight[i]
                 energy += shift * self.outflow[j]
                 self.implied[j] = self.data[j] - shift
         self.outflow_energy = energy
@@ -195,18 +172,18 @@ cdef class Splitting:
         cdef Py_ssize_t n = self.edges.n, p = self.edges.p, i, k, root
         cdef double* candidate = &self.candidate[0]
         memset(candidate, 0, n * p * sizeof(double))
-        memset(&self.cluster_mass[0], 0, n * sizeof(double))
+        memset(&self.cluster_weight[0], 0, n * sizeof(double))
         for i in range(n):
             root = find_root(&self.clusters[0], <int32_t>i)
-            self.cluster_mass[root] += self.mass[i]
+            self.cluster_weight[root] += self.weight[i]
             for k in range(p):
-                candidate[root * p + k] += self.mass[i] * (
+                candidate[root * p + k] += self.weight[i] * (
                     source[i * p + k] - source[root * p + k]
                 )
         for i in range(n):
             if self.clusters[i] < 0:
                 for k in range(i * p, i * p + p):
-                    candidate[k] = source[k] + candidate[k] / self.cluster_mass[i]
+                    candidate[k] = source[k] + candidate[k] / self.cluster_weight[i]
         for i in range(n):
             root = find_root(&self.clusters[0], <int32_t>i)
             for k in range(p):
@@ -216,20 +193,20 @@ cdef class Splitting:
     cdef Certificate measure(self, const double* centroids) noexcept nogil:
         # The gap is summed from terms that are each non-negative, so little cancels.
         cdef Py_ssize_t p = self.edges.p, i, j
-        cdef Pass edges = self.run(MEASURE, centroids, 0)
+        cdef EdgeSums edges = edge_pass(&self.edges, MEASURE, centroids, 0)
         cdef double node_gap = 0, fit = 0
         for i in range(self.edges.n):
             for j in range(i * p, i * p + p):
-                node_gap += self.mass[i] * (centroids[j] - self.implied[j]) ** 2 / 2
-                fit += self.mass[i] * (centroids[j] - self.data[j]) ** 2 / 2
+                node_gap += self.weight[i] * (centroids[j] - self.implied[j]) ** 2 / 2
+                fit += self.weight[i] * (centroids[j] - self.data[j]) ** 2 / 2
         return Certificate(node_gap + edges.gap, fit + edges.penalty, node_gap)
 
     cdef void fuse_close_clusters(self, double tol) noexcept nogil:
-        # Clusters that meet at this very lam, or nearly, have full flows between them
-        # and close in only in the limit. Fuse those that are far closer than the gap
-        # can tell apart, if the result still meets the tolerance.
+        # Clusters that meet at this very lam, or nearly, have saturated flows between
+        # them and become equal only in the limit. Fuse those that are ten times closer
+        # than the gap can tell apart, if the result still meets the tolerance.
         cdef double close = max(self.best.gap, 0) / 100 + self.rounding
-        self.run(JOIN_CLOSE, &self.answer[0], close / self.total_mass)
+        edge_pass(&self.edges, JOIN_CLOSE, &self.answer[0], close / self.total_weight)
         cdef Certificate certificate = self.fuse(&self.answer[0])
         if self.relative(certificate) <= tol:
             self.keep(certificate)
@@ -239,15 +216,18 @@ cdef class AMA(Splitting):
     """Accelerated projected gradient on the dual, restarted when the dual worsens.
 
     The conductances are the step lengths: the Laplacian that they make must not exceed
-    the masses.
+    the sample weights.
     """
 
     cdef double[::1] current, previous  # the centroids that the last two flows imply
+    cdef double[::1] previous_flow
     cdef double acceleration
 
     def __init__(self, *problem):
         super().__init__(*problem)
         self.current, self.previous = np.array(self.data), np.array(self.data)
+        self.previous_flow = np.zeros(self.flow.shape[0])
+        self.edges.previous_flow = &self.previous_flow[0]
 
     cdef void set_lam(self, double lam) noexcept nogil:
         Splitting.set_lam(self, lam)
@@ -263,14 +243,16 @@ cdef class AMA(Splitting):
         for j in range(self.data.shape[0]):
             self.iterate[j] = current[j] + momentum * (current[j] - previous[j])
             self.outflow[j] = 0
-        self.run(AMA_STEP, &self.iterate[0], momentum)
-        self.flow, self.other = self.other, self.flow
+        edge_pass(&self.edges, AMA_STEP, &self.iterate[0], momentum)
+        self.edges.flow, self.edges.previous_flow = (
+            self.edges.previous_flow, self.edges.flow
+        )
         for i in range(self.edges.n):
             for j in range(i * p, i * p + p):
                 previous[j] = current[j]
-                current[j] = self.data[j] - self.outflow[j] / self.mass[i]
+                current[j] = self.data[j] - self.outflow[j] / self.weight[i]
                 change = current[j] - previous[j]
-                loss += self.mass[i] * change * (current[j] + previous[j])
+                loss += self.weight[i] * change * (current[j] + previous[j])
         self.acceleration = 1 if loss > 0 and momentum > 0 else acceleration
 
 
@@ -278,20 +260,19 @@ cdef class ADMM(Splitting):
     """ADMM on the edges' differences. `factor` is None for the complete graph."""
 
     cdef LaplacianFactor factor
-    cdef double boost
-    cdef Py_ssize_t age  # the steps since rho was last shaped
-    cdef Certificate own  # the iterate's
+    cdef double[::1] split, rho
+    cdef double boost  # the factor by which rho exceeds `suited_rho`
+    cdef Py_ssize_t age  # the steps since rho was last adapted edge by edge
+    cdef Certificate of_iterate
     cdef bint factored
 
     def __init__(self, LaplacianFactor factor, *problem):
         super().__init__(*problem)
-        cdef Block block = before_first_block()
-        cdef Py_ssize_t p = self.edges.p
-        cdef double* split = &self.other[0]
         self.factor, self.boost = factor, 1
+        self.split, self.rho = np.empty_like(self.flow), np.ones_like(self.bounds)
+        self.edges.split, self.edges.rho = &self.split[0], &self.rho[0]
         with nogil:
-            while next_block(&self.edges, &block):
-                gather(&self.edges, block, p, &self.data[0], split + block.first * p)
+            start_splits(&self.edges, &self.data[0])
             self.set_rho(8 if factor is None else 32)
         self.check_interrupt()
 
@@ -316,7 +297,7 @@ cdef class ADMM(Splitting):
         cdef int32_t i
         with nogil:
             reset_sets(&self.clusters[0], self.edges.n)
-            self.run(READ_FLOW, NULL, share)
+            edge_pass(&self.edges, READ_FLOW, NULL, share)
             for i in range(<int32_t>self.edges.n):
                 roots[i] = find_root(&self.clusters[0], i)
         self.check_interrupt()
@@ -325,44 +306,50 @@ cdef class ADMM(Splitting):
     def read_state(self, edges):
         """Return the iterate, and these edges' flows, split differences and rhos."""
         places, rho = self.places(edges), np.asarray(self.rho)[edges]
-        flow, split = np.asarray(self.flow)[places], np.asarray(self.other)[places]
+        flow, split = np.asarray(self.flow)[places], np.asarray(self.split)[places]
         iterate = np.reshape(self.iterate, (self.edges.n, self.edges.p))
         return iterate, flow, split / rho[:, None], rho
 
     def write_state(self, edges, iterate, flow, split, rho):
-        """Set what `read_state` returns. Other edges keep their flows, and close."""
+        """Set what `read_state` returns. The other edges' splits become zero."""
         places = self.places(edges)
-        self.other[:], self.factored = 0, False
+        self.split[:], self.factored = 0, False
         np.asarray(self.iterate)[:], np.asarray(self.rho)[edges] = iterate.ravel(), rho
         np.asarray(self.flow)[places] = flow
-        np.asarray(self.other)[places] = split * rho[:, None]
+        np.asarray(self.split)[places] = split * rho[:, None]
 
     cdef places(self, edges):
         # Where the values of these listed edges lie among the blocks.
-        offset = edges[:, None] % BLOCK
+        offset = edges[:, None] % EDGE_BLOCK
         first = edges[:, None] - offset
-        size = np.minimum(BLOCK, self.edges.m - first)
+        size = np.minimum(EDGE_BLOCK, self.edges.m - first)
         return first * self.edges.p + offset + size * np.arange(self.edges.p)
 
     cdef void certify(self) noexcept nogil:
-        # The flow gives the better centroids when rho is small, and the iterate else.
+        # The flow gives the better centroids if rho is small, and the iterate if not.
         Splitting.certify(self)
-        self.own = self.fuse(&self.iterate[0])
-        if self.own.gap < self.best.gap:
-            self.keep(self.own)
+        self.of_iterate = self.fuse(&self.iterate[0])
+        if self.of_iterate.gap < self.best.gap:
+            self.keep(self.of_iterate)
 
     cdef void adapt(self) noexcept nogil:
         # Clusters that are about to meet turn slowly toward each other unless rho is
-        # larger. That shows as a gap on the edges; too large a rho, on the nodes.
-        cdef double edge_gap = self.own.gap - self.own.node_gap
-        if edge_gap > 3 * self.own.node_gap:
+        # larger. That shows as a gap on the edges, while too large a rho shows as a gap
+        # on the nodes. The thresholds and the factors are empirical.
+        cdef double edge_gap = self.of_iterate.gap - self.of_iterate.node_gap
+        if edge_gap > 3 * self.of_iterate.node_gap:
             self.boost = min(self.boost * 1.6, 64)
-        elif edge_gap < 0.03 * self.own.node_gap:
+        elif edge_gap < 0.03 * self.of_iterate.node_gap:
             self.boost = max(self.boost / 1.6, 1)
+        cdef double rho = self.boost * self.suited_rho(), ceiling
         if self.factor is None:
-            self.set_rho(self.boost * self.suited_rho())
+            self.set_rho(rho)
         elif self.age >= FEWEST_STEPS:
-            self.shape_rho(4 * self.boost * self.suited_rho())
+            # Rho magnifies the iterate's rounding, which must stay well below the gap.
+            ceiling = sqrt(max(self.best.gap, 0) / (self.rounding + 1e-300))
+            rho *= 4
+            adapt_edge_rho(&self.edges, rho, min(1000 * rho, ceiling / 10, 1e10))
+            self.factored, self.age = False, 0
 
     cdef double suited_rho(self) noexcept nogil:
         # The best rho is about 1/√(λ_min λ_max) of the clusters' Laplacians. Here
@@ -372,70 +359,38 @@ cdef class ADMM(Splitting):
         return 4 * sqrt(max(self.flow_energy / self.outflow_energy, 1))
 
     cdef void set_rho(self, double rho) noexcept nogil:
-        # One rho for all edges. Small changes are not worth their cost.
+        # Gives all edges one rho, unless the change is too small to repay a new factor.
         cdef double change = rho / self.rho[0]
         cdef Py_ssize_t e
         if 1 / 1.5 < change < 1.5:
             return
-        for e in range(self.other.shape[0]):
-            self.other[e] *= change
+        for e in range(self.split.shape[0]):
+            self.split[e] *= change
         self.rho[:] = rho
         self.factored = False
 
-    cdef void shape_rho(self, double inner) noexcept nogil:
-        # Within a cluster a large rho spreads the flow quickly, the more safely the
-        # more room an edge has. Between clusters it only holds them back, and follows
-        # the penalty's curvature, bound over length. Each rho moves half way, since an
-        # edge may yet change sides.
-        cdef Py_ssize_t p = self.edges.p, b, k
-        cdef Block block = before_first_block()
-        cdef double[BLOCK] squares, flow_squares
-        cdef double* flow
-        cdef double* split
-        cdef double* rho
-        cdef double target, curvature, change
-        # Rho magnifies the iterate's rounding, which must stay well below the gap.
-        cdef double ceiling = sqrt(max(self.best.gap, 0) / (self.rounding + 1e-300))
-        cdef double extra = min(1000 * inner, ceiling / 10, 1e10)
-        while next_block(&self.edges, &block):
-            split, rho = &self.other[block.first * p], &self.rho[block.first]
-            flow = &self.flow[block.first * p]
-            inner_products(block, p, split, split, squares)
-            inner_products(block, p, flow, flow, flow_squares)
-            for b in range(block.size):
-                target = inner
-                if squares[b] > 0:
-                    curvature = block.bounds[b] * rho[b] / sqrt(squares[b])
-                    target = min(0.3 * curvature, 0.1 * sqrt(curvature * inner), inner)
-                    target = max(target, inner / 1e5)
-                elif flow_squares[b] < block.bounds[b] ** 2:
-                    target += extra * (1 - sqrt(flow_squares[b]) / block.bounds[b])
-                change = sqrt(target / rho[b])
-                rho[b] *= change
-                for k in range(p):
-                    split[k * block.size + b] *= change
-        self.factored, self.age = False, 0
-
     cdef void step(self, bint relax) noexcept nogil:
         # The linear system is solved for the iterate's correction, so that its rounding
-        # does not move the fixed point.
+        # does not move the fixed point. The gradient is the nodes' term plus an
+        # outflow, and the solve turns it into the correction in place.
         cdef Py_ssize_t n = self.edges.n, p = self.edges.p, i, j, k
         cdef double* gradient = &self.outflow[0]
-        cdef double relaxation = 1.8 if relax or self.factor is None else 1, total
+        cdef double relaxation = RELAXATION if relax or self.factor is None else 1
+        cdef double total
         for i in range(n):
             for j in range(i * p, i * p + p):
-                gradient[j] = self.mass[i] * (self.iterate[j] - self.data[j])
-        self.run(ADMM_STEP, &self.iterate[0], relaxation)
+                gradient[j] = self.weight[i] * (self.iterate[j] - self.data[j])
+        edge_pass(&self.edges, ADMM_STEP, &self.iterate[0], relaxation)
         self.age += 1
         if self.factor is None:
-            # Sherman and Morrison's formula for diag(mass) (1 + rho) − rho mass massᵀ.
+            # Sherman and Morrison's formula for (1 + rho) diag(s) − rho s sᵀ.
             for k in range(p):
                 total = 0
                 for i in range(n):
                     total += gradient[i * p + k]
                 for i in range(n):
                     self.iterate[i * p + k] -= (
-                        gradient[i * p + k] / self.mass[i] + self.rho[0] * total
+                        gradient[i * p + k] / self.weight[i] + self.rho[0] * total
                     ) / (1 + self.rho[0])
             return
         if not self.factored:

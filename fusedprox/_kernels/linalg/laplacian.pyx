@@ -19,12 +19,17 @@ from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 
 
 cdef enum:
-    WIDEST = 4
+    MAX_WIDTH = 4  # the columns of a panel: one AVX2 vector of doubles
     NONE = -1
-    AHEAD = 256  # the entries by which a solve reads ahead
+    AHEAD = 256  # the entries by which a solve prefetches, to cover memory's latency
 
 cdef bint AVX2 = use_avx2()
 PANEL = np.dtype("i4, i4, i8, i8")
+
+
+cdef struct RightSides:
+    double* data
+    Py_ssize_t stride, count
 
 
 cdef class Elimination:
@@ -36,12 +41,8 @@ cdef class Elimination:
     """
 
     def __init__(
-        self,
-        const int64_t[::1] starts,
-        const int32_t[::1] neighbors,
-        const int32_t[::1] edge_ids,
-        double max_size,
-        Interrupt interrupt,
+        self, const int64_t[::1] starts, const int32_t[::1] neighbors,
+        const int32_t[::1] edge_ids, double max_size, Interrupt interrupt,
     ):
         cdef int32_t n = <int32_t>(starts.shape[0] - 1), row, column
         cdef int32_t[::1] visited = np.arange(n, dtype=np.int32)
@@ -50,7 +51,7 @@ cdef class Elimination:
         cdef int64_t e
         self.starts, self.neighbors, self.edge_ids = starts, neighbors, edge_ids
         with nogil:
-            # A row's entries are the tree's paths from its neighbours up to itself.
+            # A row's entries lie on the elimination tree's paths from its neighbours.
             for row in range(n):
                 for e in range(starts[row], starts[row + 1]):
                     column = neighbors[e]
@@ -73,7 +74,7 @@ cdef class Elimination:
 cdef int form_panels(
     Elimination plan, const int32_t[::1] parent, const int32_t[::1] counts
 ) except -1:
-    # Leaves the panels empty, with room for their rows.
+    # Groups the columns and allocates the panels' rows, which `list_rows` fills.
     cdef int32_t n = <int32_t>parent.shape[0], first = 0, n_panels = 0, last, width
     cdef int64_t n_rows = 0
     cdef Panel[::1] panels = np.empty(n, dtype=PANEL)
@@ -82,7 +83,7 @@ cdef int form_panels(
         for last in range(n):
             plan.panel_of[last], width = n_panels, last + 1 - first
             if (
-                width == WIDEST
+                width == MAX_WIDTH
                 or parent[last] != last + 1
                 or counts[last] != counts[last + 1] + 1
             ):
@@ -97,7 +98,7 @@ cdef int form_panels(
 cdef void list_rows(
     Elimination plan, const int32_t[::1] parent, StopToken* token
 ) noexcept nogil:
-    # Walks the same paths, a panel at a step.
+    # Walks the elimination tree's paths again, now from panel to panel.
     cdef int32_t* rows = &plan.rows[0]
     cdef Panel* panel
     cdef int32_t row
@@ -119,12 +120,12 @@ cdef void list_rows(
 
 
 cdef class LaplacianFactor:
-    """Solves systems with ``diag(mass) + Laplacian``."""
+    """Solves systems with ``diag(diagonal) + Laplacian``."""
 
-    def __init__(self, Elimination plan, const double[::1] mass):
-        self.plan, self.mass = plan, mass
+    def __init__(self, Elimination plan, const double[::1] diagonal):
+        self.plan, self.diagonal = plan, diagonal
         self.values = np.empty(plan.n_values)
-        self.updates = np.zeros(mass.shape[0] * WIDEST)
+        self.updates = np.zeros(diagonal.shape[0] * MAX_WIDTH)
         self.cursor, self.waiting, self.next_waiting = np.empty(
             (3, plan.panels.shape[0]), dtype=np.int32
         )
@@ -156,9 +157,7 @@ cdef avx2_void solve_avx2(
 
 
 cdef void assemble(
-    LaplacianFactor factor,
-    const double* conductance,
-    const double* rho,
+    LaplacianFactor factor, const double* conductance, const double* rho,
     StopToken* token,
 ) noexcept nogil:
     # Writes the matrix into the panels.
@@ -167,8 +166,8 @@ cdef void assemble(
     cdef Panel panel
     cdef int32_t row, column, k
     cdef int64_t e
-    cdef double weight, diagonal
-    for row in range(<int32_t>factor.mass.shape[0]):
+    cdef double weight, total
+    for row in range(<int32_t>factor.diagonal.shape[0]):
         if row % 1024 == 0 and interrupted(token):
             return
         k = factor.plan.panel_of[row]
@@ -177,7 +176,7 @@ cdef void assemble(
             values = &factor.values[panel.first_value]
             memset(values, 0, sizeof(double) * panel.height * panel.width)
             factor.cursor[k], factor.waiting[k] = 0, NONE
-        diagonal = factor.mass[row]
+        total = factor.diagonal[row]
         for e in range(factor.plan.starts[row], factor.plan.starts[row + 1]):
             weight = conductance[factor.plan.edge_ids[e]] * rho[factor.plan.edge_ids[e]]
             k = factor.plan.panel_of[factor.plan.neighbors[e]]
@@ -189,10 +188,10 @@ cdef void assemble(
             column = factor.plan.neighbors[e] - rows[0]
             values[<int64_t>factor.cursor[k] * panel.width + column] = -weight
             values[column * (panel.width + 1)] += weight
-            diagonal += weight
+            total += weight
         panel = factor.plan.panels[factor.plan.panel_of[row]]
         column = row - factor.plan.rows[panel.first_row]
-        factor.values[panel.first_value + column * (panel.width + 1)] = diagonal
+        factor.values[panel.first_value + column * (panel.width + 1)] = total
 
 
 cdef inline void eliminate(LaplacianFactor factor, StopToken* token) noexcept nogil:
@@ -241,8 +240,8 @@ cdef inline void add_update(
     cdef Py_ssize_t stop = first + factor.plan.panels[target].width
     cdef Py_ssize_t top = factor.cursor[source], i = top, j, k
     cdef double* updates = &factor.updates[0]
-    cdef double[WIDEST][WIDEST] scaled
-    cdef double[WIDEST] sums
+    cdef double[MAX_WIDTH][MAX_WIDTH] scaled
+    cdef double[MAX_WIDTH] sums
     memset(scaled, 0, width * sizeof(scaled[0]))
     while i < panel.height and rows[i] < stop:
         for k in range(width):
@@ -250,13 +249,13 @@ cdef inline void add_update(
         i += 1
     wait_at(factor, source, <int32_t>i)
     for i in range(top, panel.height):
-        for j in range(WIDEST):
-            sums[j] = updates[<Py_ssize_t>rows[i] * WIDEST + j]
+        for j in range(MAX_WIDTH):
+            sums[j] = updates[<Py_ssize_t>rows[i] * MAX_WIDTH + j]
         for k in range(width):
-            for j in range(WIDEST):
+            for j in range(MAX_WIDTH):
                 sums[j] += values[i * width + k] * scaled[k][j]
-        for j in range(WIDEST):
-            updates[<Py_ssize_t>rows[i] * WIDEST + j] = sums[j]
+        for j in range(MAX_WIDTH):
+            updates[<Py_ssize_t>rows[i] * MAX_WIDTH + j] = sums[j]
 
 
 cdef inline void finish_panel(
@@ -267,21 +266,21 @@ cdef inline void finish_panel(
     cdef const int32_t* rows = &factor.plan.rows[panel.first_row]
     cdef double* values = &factor.values[panel.first_value]
     cdef double* update
-    cdef double[WIDEST] row, reciprocals
+    cdef double[MAX_WIDTH] row, reciprocals
     cdef Py_ssize_t i, j, k
     for i in range(panel.height):
-        update = &factor.updates[<Py_ssize_t>rows[i] * WIDEST]
+        update = &factor.updates[<Py_ssize_t>rows[i] * MAX_WIDTH]
         for j in range(width):
             row[j] = values[i * width + j] - update[j]
             for k in range(j):
                 row[j] -= row[k] * values[j * width + k]
             if j == i:
-                # In exact arithmetic no pivot falls below its node's mass.
-                values[j * width + j] = max(row[j], factor.mass[rows[j]])
+                # In exact arithmetic no pivot is below its node's diagonal term.
+                values[j * width + j] = max(row[j], factor.diagonal[rows[j]])
                 reciprocals[j] = 1 / values[j * width + j]
                 break
             values[i * width + j] = row[j] * reciprocals[j]
-        memset(update, 0, WIDEST * sizeof(double))
+        memset(update, 0, MAX_WIDTH * sizeof(double))
     wait_at(factor, target, <int32_t>width)
 
 
@@ -291,28 +290,17 @@ cdef inline void solve_columns(
     # One reading of the factor serves two columns of b.
     cdef Py_ssize_t k
     for k in range(0, p - 1, 2):
-        sweep(factor, b + k, p, 2, True, token)
-        sweep(factor, b + k, p, 2, False, token)
+        triangular_solve(factor, RightSides(b + k, p, 2), True, token)
+        triangular_solve(factor, RightSides(b + k, p, 2), False, token)
     if p % 2:
-        sweep(factor, b + p - 1, p, 1, True, token)
-        sweep(factor, b + p - 1, p, 1, False, token)
+        triangular_solve(factor, RightSides(b + p - 1, p, 1), True, token)
+        triangular_solve(factor, RightSides(b + p - 1, p, 1), False, token)
 
 
-cdef struct Columns:
-    double* data
-    Py_ssize_t stride, count
-
-
-cdef inline void sweep(
-    LaplacianFactor factor,
-    double* data,
-    Py_ssize_t stride,
-    Py_ssize_t count,
-    bint forward,
-    StopToken* token,
+cdef inline void triangular_solve(
+    LaplacianFactor factor, RightSides b, bint forward, StopToken* token
 ) noexcept nogil:
     cdef Py_ssize_t n_panels = factor.plan.panels.shape[0], k
-    cdef Columns b = Columns(data, stride, count)
     cdef const int32_t* rows
     cdef const double* values
     cdef Panel panel
@@ -334,17 +322,13 @@ cdef inline void sweep(
 
 
 cdef inline void substitute(
-    const int32_t* rows,
-    const double* values,
-    Py_ssize_t height,
-    Py_ssize_t width,
-    Columns b,
-    bint forward,
+    const int32_t* rows, const double* values, Py_ssize_t height, Py_ssize_t width,
+    RightSides b, bint forward,
 ) noexcept nogil:
-    # One panel's share of solving with L D, or else with Lᵀ.
+    # One panel's part of the forward solve with L D, or of the backward solve with Lᵀ.
     cdef double* own = b.data + rows[0] * b.stride
     cdef double* other
-    cdef double[WIDEST][2] x
+    cdef double[MAX_WIDTH][2] x
     cdef double[2] y
     cdef Py_ssize_t i, j, c
     for j in range(width):
@@ -367,7 +351,7 @@ cdef inline void substitute(
             for c in range(b.count):
                 other[c] = y[c]
         return
-    # Downwards, so that the entries computed last are needed last.
+    # The last rows were solved first, so starting there avoids waiting for a result.
     for i in range(height - 1, width - 1, -1):
         prefetch(values + i * width - AHEAD)
         other = b.data + rows[i] * b.stride

@@ -1,7 +1,8 @@
 """An order of a graph's nodes in which its Laplacian factors with little fill.
 
 An eliminated node becomes an *element*, which stands for the clique of its remaining
-neighbours, the *variables*. Variables with the same neighbours merge, and go together.
+neighbours, the *variables*. Indistinguishable variables, which have the same
+neighbours, merge into one supervariable and are eliminated together.
 
 Amestoy, Davis and Duff, "An approximate minimum degree ordering algorithm", SIAM
 Journal on Matrix Analysis and Applications, 1996.
@@ -20,6 +21,7 @@ from fusedprox._kernels.core.status cimport INTERRUPTED, NO_MEMORY, OK, TOO_LARG
 
 cdef enum:
     NONE = -1
+    DENSE_ROW = 10  # times √n neighbours make a row dense
 
 
 cdef struct Node:
@@ -38,17 +40,19 @@ cdef struct Node:
     int32_t size  # the nodes in an element's subtree
 
 
-cdef struct Quotient:
+cdef struct QuotientGraph:
     Node* nodes
     int32_t* pool
     int32_t* by_degree
     int32_t* by_hash
     int32_t* marks  # the last variable whose list held this node, or NONE
+    int32_t* children_end  # in the order, the end of an element's unplaced children
+    int32_t* pivots
     int64_t used, capacity
-    int32_t n, lowest_degree, remaining
+    int32_t n, lowest_degree, remaining, n_pivots
 
 
-cdef inline void enlist(Quotient* graph, int32_t i) noexcept nogil:
+cdef inline void insert_by_degree(QuotientGraph* graph, int32_t i) noexcept nogil:
     cdef Node* node = graph.nodes + i
     node.previous, node.next = NONE, graph.by_degree[node.degree]
     if node.next != NONE:
@@ -57,7 +61,7 @@ cdef inline void enlist(Quotient* graph, int32_t i) noexcept nogil:
     graph.lowest_degree = min(graph.lowest_degree, node.degree)
 
 
-cdef inline void delist(Quotient* graph, int32_t i) noexcept nogil:
+cdef inline void remove_by_degree(QuotientGraph* graph, int32_t i) noexcept nogil:
     cdef Node* node = graph.nodes + i
     if node.next != NONE:
         graph.nodes[node.next].previous = node.previous
@@ -68,7 +72,7 @@ cdef inline void delist(Quotient* graph, int32_t i) noexcept nogil:
 
 
 cdef void join_clique(
-    Quotient* graph, int32_t pivot, int64_t start, int64_t stop
+    QuotientGraph* graph, int32_t pivot, int64_t start, int64_t stop
 ) noexcept nogil:
     cdef int64_t k
     cdef int32_t i
@@ -76,17 +80,17 @@ cdef void join_clique(
         i = graph.pool[k]
         if graph.nodes[i].weight and graph.nodes[i].pivot != pivot:
             graph.nodes[i].pivot = pivot
-            delist(graph, i)
+            remove_by_degree(graph, i)
             graph.nodes[pivot].degree += graph.nodes[i].weight
             graph.pool[graph.used] = i
             graph.used += 1
 
 
-cdef void make_element(Quotient* graph, int32_t pivot) noexcept nogil:
+cdef void make_element(QuotientGraph* graph, int32_t pivot) noexcept nogil:
     cdef Node* node = graph.nodes + pivot
     cdef Node* element
     cdef int64_t k, start = graph.used
-    delist(graph, pivot)
+    remove_by_degree(graph, pivot)
     graph.remaining -= node.weight
     node.size, node.weight, node.degree = node.weight, 0, 0
     for k in range(node.start, node.start + node.n_elements):
@@ -98,8 +102,8 @@ cdef void make_element(Quotient* graph, int32_t pivot) noexcept nogil:
     node.start, node.length = start, <int32_t>(graph.used - start)
 
 
-cdef void prune(Quotient* graph, int32_t pivot, Node* node) noexcept nogil:
-    # Replaces what the pivot's clique covers by the pivot. That frees at least a place.
+cdef void prune(QuotientGraph* graph, int32_t pivot, Node* node) noexcept nogil:
+    # Replaces what the pivot's clique covers by the pivot. The list never grows.
     cdef int32_t* entries = graph.pool + node.start
     cdef Node* other
     cdef int32_t k, kept = 0, n_elements
@@ -129,10 +133,10 @@ cdef void prune(Quotient* graph, int32_t pivot, Node* node) noexcept nogil:
     node.bucket = checksum % <uint32_t>graph.n
 
 
-cdef void merge_twins(Quotient* graph, int32_t i) noexcept nogil:
+cdef void merge_indistinguishable(QuotientGraph* graph, int32_t i) noexcept nogil:
     # Merges into variable i those of its bucket that have the same list.
     cdef Node* node = graph.nodes + i
-    cdef Node* twin
+    cdef Node* other
     cdef int32_t j = graph.by_hash[node.bucket], k
     node.next_in_bucket = j
     graph.by_hash[node.bucket] = i
@@ -141,22 +145,22 @@ cdef void merge_twins(Quotient* graph, int32_t i) noexcept nogil:
     for k in range(node.length):
         graph.marks[graph.pool[node.start + k]] = i
     while j != NONE:
-        twin = graph.nodes + j
-        if twin.weight and twin.length == node.length:
-            for k in range(twin.length):
-                if graph.marks[graph.pool[twin.start + k]] != i:
+        other = graph.nodes + j
+        if other.weight and other.length == node.length:
+            for k in range(other.length):
+                if graph.marks[graph.pool[other.start + k]] != i:
                     break
             else:
-                node.weight, twin.weight = node.weight + twin.weight, 0
+                node.weight, other.weight = node.weight + other.weight, 0
                 graph.nodes[node.last_member].next_member = j
-                node.last_member = twin.last_member
+                node.last_member = other.last_member
                 break
-        j = twin.next_in_bucket
+        j = other.next_in_bucket
     for k in range(node.length):
         graph.marks[graph.pool[node.start + k]] = NONE
 
 
-cdef void update_degrees(Quotient* graph, int32_t pivot) noexcept nogil:
+cdef void update_degrees(QuotientGraph* graph, int32_t pivot) noexcept nogil:
     cdef const int32_t* clique = graph.pool + graph.nodes[pivot].start
     cdef int32_t c, length = graph.nodes[pivot].length
     cdef int64_t k, weight = graph.nodes[pivot].degree
@@ -172,47 +176,45 @@ cdef void update_degrees(Quotient* graph, int32_t pivot) noexcept nogil:
     for c in range(length):
         prune(graph, pivot, graph.nodes + clique[c])
     for c in range(length):
-        merge_twins(graph, clique[c])
+        merge_indistinguishable(graph, clique[c])
     for c in range(length):
         node = graph.nodes + clique[c]
         graph.by_hash[node.bucket] = NONE
         if node.weight:
             node.degree = <int32_t>min(node.degree + weight, <int64_t>graph.remaining)
             node.degree -= node.weight
-            enlist(graph, clique[c])
+            insert_by_degree(graph, clique[c])
 
 
-cdef void number_subtrees(
-    Quotient* graph, const int32_t* pivots, int32_t n_pivots, int32_t* order
-) noexcept nogil:
-    # Each subtree of elements gets one range of the order, with its root's nodes last.
-    # That fills no more, and keeps neighbours near one another in memory.
+cdef void number_subtrees(QuotientGraph* graph, int32_t* order) noexcept nogil:
+    # A postorder: each subtree of elements gets one range, with its root's nodes last.
+    # That adds no fill, and keeps neighbours near one another in memory.
     cdef int32_t k, member, place, end = 0
     cdef Node* node
-    for k in range(n_pivots):
-        node = graph.nodes + pivots[k]
+    for k in range(graph.n_pivots):
+        node = graph.nodes + graph.pivots[k]
         if node.parent != NONE:
             graph.nodes[node.parent].size += node.size
-    for k in range(n_pivots - 1, -1, -1):
-        node = graph.nodes + pivots[k]
+    for k in range(graph.n_pivots - 1, -1, -1):
+        node = graph.nodes + graph.pivots[k]
         if node.parent == NONE:
             end += node.size
             place = end
         else:
-            place = graph.nodes[node.parent].outside
-            graph.nodes[node.parent].outside -= node.size
-        member = pivots[k]
+            place = graph.children_end[node.parent]
+            graph.children_end[node.parent] -= node.size
+        member = graph.pivots[k]
         while member != NONE:
             place -= 1
             order[place] = member
             member = graph.nodes[member].next_member
-        node.outside = place  # from here on, where its children's ranges end
+        graph.children_end[graph.pivots[k]] = place
 
 
 cdef int eliminate(
-    Quotient* graph, double max_size, int32_t* pivots, int32_t* order, StopToken* token
+    QuotientGraph* graph, double max_size, int32_t* order, StopToken* token
 ) noexcept nogil:
-    cdef int32_t pivot, n_pivots = 0
+    cdef int32_t pivot
     cdef int32_t* pool
     cdef double size = 0, weight, degree
     while graph.remaining:
@@ -224,46 +226,40 @@ cdef int eliminate(
             graph.pool = pool
         while graph.by_degree[graph.lowest_degree] == NONE:
             graph.lowest_degree += 1
-        pivot = pivots[n_pivots] = graph.by_degree[graph.lowest_degree]
-        n_pivots += 1
+        pivot = graph.pivots[graph.n_pivots] = graph.by_degree[graph.lowest_degree]
+        graph.n_pivots += 1
         make_element(graph, pivot)
         update_degrees(graph, pivot)
         weight, degree = graph.nodes[pivot].size, graph.nodes[pivot].degree
         size += weight * (degree + (weight - 1) / 2)
-        # The new clique's own entries are sure to come.
+        # The new clique will be filled too, whatever the later pivots are.
         if size + degree * (degree - 1) / 2 > max_size:
             return TOO_LARGE
         if interrupted(token):
             return INTERRUPTED
-    number_subtrees(graph, pivots, n_pivots, order)
+    number_subtrees(graph, order)
     return OK
 
 
 def minimum_degree_order(
-    const int64_t[::1] starts,
-    const int32_t[::1] neighbors,
-    double max_size,
+    const int64_t[::1] starts, const int32_t[::1] neighbors, double max_size,
     Interrupt interrupt,
 ):
     """Order the nodes of a symmetric CSR pattern that has an edge and no diagonal.
 
     Gives up, and returns None, once the factor is sure to exceed `max_size` entries.
     """
-    cdef int32_t n = <int32_t>(starts.shape[0] - 1), i, length, n_ordinary = n
-    cdef int32_t[:, ::1] tables = np.full((4, n), NONE, dtype=np.int32)
+    cdef int32_t n = <int32_t>(starts.shape[0] - 1), i, length, n_sparse = n
+    cdef int32_t[::1] by_degree, by_hash, marks, children_end, pivots
     cdef int32_t[::1] order = np.empty(n, dtype=np.int32)
+    by_degree, by_hash, marks, children_end, pivots = np.full((5, n), NONE, np.int32)
     cdef int status = NO_MEMORY
-    cdef Quotient graph = Quotient(
+    cdef QuotientGraph graph = QuotientGraph(
         nodes=<Node*>malloc(n * sizeof(Node)),
         pool=<int32_t*>malloc(starts[n] * sizeof(int32_t)),
-        by_degree=&tables[0, 0],
-        by_hash=&tables[1, 0],
-        marks=&tables[2, 0],
-        used=starts[n],
-        capacity=starts[n],
-        n=n,
-        lowest_degree=0,
-        remaining=0,
+        by_degree=&by_degree[0], by_hash=&by_hash[0], marks=&marks[0],
+        children_end=&children_end[0], pivots=&pivots[0], used=starts[n],
+        capacity=starts[n], n=n, lowest_degree=0, remaining=0, n_pivots=0,
     )
     with nogil:
         if graph.nodes and graph.pool:
@@ -276,16 +272,14 @@ def minimum_degree_order(
                     next=NONE, bucket=0, next_in_bucket=NONE, next_member=NONE,
                     last_member=i, size=0,
                 )
-                # A hub's list would be read once for each neighbour, so hubs go last.
-                if length > 10 * sqrt(n):
-                    n_ordinary -= 1
-                    order[n_ordinary], graph.nodes[i].weight = i, 0
+                # A dense row would be read once for each neighbour, so it goes last.
+                if length > DENSE_ROW * sqrt(n):
+                    n_sparse -= 1
+                    order[n_sparse], graph.nodes[i].weight = i, 0
                 else:
-                    enlist(&graph, i)
-            graph.remaining = n_ordinary
-            status = eliminate(
-                &graph, max_size, &tables[3, 0], &order[0], &interrupt.token
-            )
+                    insert_by_degree(&graph, i)
+            graph.remaining = n_sparse
+            status = eliminate(&graph, max_size, &order[0], &interrupt.token)
         free(graph.nodes)
         free(graph.pool)
     interrupt.check(OK if status == TOO_LARGE else status)
