@@ -50,6 +50,8 @@ def test_a_step_of_admm_solves_its_system(seed, n, p):
     plan = Elimination(*pattern(lower), ids, np.inf, Interrupt())
     problem = X, mass, ends, conductance, np.ones(m), Interrupt()
     solver = ADMM(LaplacianFactor(plan, mass), *problem)
+    # The first change of rho must leave the splits at the data's differences.
+    assert_allclose(solver.read_state(ids)[2], X[ends[:, 0]] - X[ends[:, 1]])
     # From centroids, flows and splits of zero, the right-hand side is mass times X.
     solver.write_state(ids, 0 * X, np.zeros((m, p)), np.zeros((m, p)), rho)
     solver.solve(1, np.inf, 1)
@@ -71,3 +73,12 @@ def test_fill_is_near_that_of_superlu():
     matrix = (sparse.diags_array(adjacency.sum(axis=0) + 1) - adjacency).tocsc()
     factor = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
     assert order_and_size(graph)[1] < 1.1 * factor.L.nnz
+
+
+@pytest.mark.parametrize(
+    "graph", [Graph.chain(9), Graph.complete(9), Graph.grid((5, 6))]
+)
+def test_the_order_is_refused_only_beyond_its_size(graph):
+    size, matrix = order_and_size(graph)[1], graph.to_sparse()
+    assert minimum_degree_order(*pattern(matrix), size, Interrupt()) is not None
+    assert minimum_degree_order(*pattern(matrix), size - 1, Interrupt()) is None

@@ -2,7 +2,7 @@
 
 It is left-looking, by panels of up to four columns that share their rows, so that one
 index serves several entries. Unlike SciPy's LU, it knows its size before it starts,
-holds one triangle, and can be interrupted.
+holds one triangle, and can be interrupted. It is faster too: see docs/benchmarks.md.
 
 Liu, "The role of elimination trees in sparse factorization", SIAM Journal on Matrix
 Analysis and Applications, 1990. Ng and Peyton, "Block sparse Cholesky algorithms on
