@@ -91,7 +91,7 @@ def alpha_max(data: Data, l1: float, max_iter: int) -> float:
     """Return the least alpha at which each component of the graph has one value."""
     problem = _Problem(data, l1, 1)
     problem.solve(math.inf, 1e-12, max_iter)
-    pull = problem.solver.pull()
+    pull = problem.solver.correlation()
     # A pull that is only rounding would give alphas at which the fits chase it.
     size = math.sqrt(len(data.y)) + abs(problem.x_means) / problem.x_unit
     if np.all(abs(pull) <= 64 * _EPSILON * size * math.sqrt(2 * problem.null_loss)):

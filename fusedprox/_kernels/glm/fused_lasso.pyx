@@ -8,55 +8,48 @@ Newton's method finishes the present face, as often as its cost allows.
 
 import numpy as np
 
+from blas_integer cimport blas_int
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport dasum
 
-from fusedprox._kernels.glm.fused_lasso_face cimport (
-    Face,
-    descend_face,
-    find_regions,
-    setup_work,
-    step_work,
-)
-from fusedprox._kernels.glm.fused_lasso_problem cimport (
-    Design,
-    Penalty,
-    correlate,
-    dot,
-    find_residual,
-    penalty_of,
-)
-from fusedprox._kernels.graph_tv.engine cimport Engine, GraphEngine, engine_solve
 from fusedprox._kernels.core.interrupt cimport Interrupt, StopToken, interrupted
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
+from fusedprox._kernels.glm.design cimport Design, dot
+from fusedprox._kernels.glm.face cimport (
+    Face, Penalty, descend_face, find_regions, setup_work, step_work
+)
+from fusedprox._kernels.graph_tv.engine cimport Engine, GraphEngine, engine_solve
 from fusedprox._kernels.prox.tv1d cimport (
-    soft_threshold,
-    solve_tv1d,
-    tv1d_workspace_bytes,
+    soft_threshold, solve_tv1d, tv1d_workspace_bytes
 )
 
 cdef enum:
-    STEPS_A_ROUND = 2
+    STEPS_A_ROUND = 2  # A round is Newton's method and then this many proximal steps.
     MAX_STAGE_ROUNDS = 6
     MAX_DUAL_NORM_STEPS = 30
     # A face's factorisation cannot be interrupted, and its columns are held dense.
     MAX_FACE_SIZE = 2000
     FREE_FACE_VALUES = 1 << 22
 
-# Nanoseconds that Newton's method may spend before any step has earned them.
-cdef double FREE_WORK = 1e5
-# Each stage divides the penalty by this ratio.
+# The nanoseconds that Newton's method may take before the first proximal step.
+cdef double INITIAL_BUDGET = 1e5
+# Each stage of the continuation divides the penalty by this ratio.
 cdef double STAGE_RATIO = 2
 # A step still descends at up to twice the curvature that it was sized for.
 cdef double TOLERATED_CURVATURE = 1.5
+# The estimate of the curvature falls at most this fast, so that few steps are redone.
+cdef double CURVATURE_DECAY = 0.9
+# Newton's steps toward the dual norm are stretched, so that they pass it and end.
+cdef double OVERSHOOT = 1.25
 
 
-cdef struct Point:
+cdef struct Iterate:
     double* beta
     double* residual  # y − A β
-    double* pull  # Aᵀ residual
+    double* correlation  # Aᵀ residual
 
 
 cdef class FusedLassoSolver:
@@ -70,25 +63,24 @@ cdef class FusedLassoSolver:
     cdef Design design
     cdef Penalty penalty
     cdef Face face
-    cdef Point now, before, trial
+    cdef Iterate now, before, trial
     cdef const double* y
-    cdef double* scratch
+    cdef double* ahead  # the extrapolated β, from which a step starts
+    cdef double* excess  # the part of a correlation outside the dual ball
     cdef void* chain_workspace
     cdef Engine* engine
     cdef StopToken* token
-    cdef double curvature, momentum, credit, gap
+    cdef double curvature, momentum, gap
+    cdef double budget  # the nanoseconds that Newton's method may still take
     cdef double gain  # roughly, how far the last step lowered the objective
-    cdef bint skipped_face  # whether Newton's method was too dear, when last tried
-    cdef bint has_pull  # whether `now.pull` is up to date
+    cdef bint skipped_face  # whether Newton's method was over budget when last tried
+    cdef bint has_correlation  # whether `now.correlation` is up to date
     cdef Py_ssize_t n_iter
     cdef list owned
 
     def __init__(
         self,
-        const double[::1] values,
-        const Py_ssize_t[::1] starts,
-        const Py_ssize_t[::1] rows,
-        const double[::1] basis,
+        values, starts, rows, basis,
         const double[::1] y,
         int p,
         const int32_t[::1] edges,
@@ -97,22 +89,9 @@ cdef class FusedLassoSolver:
         GraphEngine engine,
         double l1,
     ):
-        cdef int n = y.shape[0]
         cdef int32_t[::1] labels = np.empty(2 * <Py_ssize_t>p, np.int32)
-        self.owned = [values, starts, rows, basis, y, edges, weights, anchors]
-        self.owned += [labels, engine]
-        self.y = &y[0]
-        self.design.n, self.design.p, self.design.q = n, p, basis.shape[0] // n
-        self.design.n_values = values.shape[0]
-        if values.shape[0]:
-            self.design.values = &values[0]
-            # Not by NumPy's BLAS, whose threads would then spin beside SciPy's.
-            self.design.squared_norm = np.einsum("i,i", values, values)
-        if starts is not None:
-            self.design.starts = &starts[0]
-            self.design.rows = &rows[0] if rows.shape[0] else NULL
-        if basis.shape[0]:
-            self.design.basis = &basis[0]
+        self.owned = [y, edges, weights, anchors, labels, engine]
+        self.y, self.design = &y[0], Design(values, starts, rows, basis, len(y), p)
         self.penalty.l1, self.penalty.n_edges = l1, weights.shape[0]
         if weights.shape[0]:
             self.penalty.edges, self.penalty.weights = &edges[0], &weights[0]
@@ -126,12 +105,10 @@ cdef class FusedLassoSolver:
             self.chain_workspace = self.allocate(tv1d_workspace_bytes(p, False) // 8)
         else:
             self.engine = engine.engine
-        self.allocate_point(&self.now)
-        self.allocate_point(&self.before)
-        self.allocate_point(&self.trial)
-        self.scratch = self.allocate(p)
-        # Any step suits a matrix of zeros.
-        self.design.squared_norm = max(self.design.squared_norm, 1e-100)
+        self.allocate_iterate(&self.now)
+        self.allocate_iterate(&self.before)
+        self.allocate_iterate(&self.trial)
+        self.ahead, self.excess = self.allocate(p), self.allocate(p)
         self.curvature = self.design.squared_norm / p
 
     cdef double* allocate(self, Py_ssize_t n) except NULL:
@@ -139,10 +116,10 @@ cdef class FusedLassoSolver:
         self.owned.append(block)
         return &block[0]
 
-    cdef int allocate_point(self, Point* point) except -1:
+    cdef int allocate_iterate(self, Iterate* point) except -1:
         point.beta = self.allocate(self.design.p)
         point.residual = self.allocate(self.design.n)
-        point.pull = self.allocate(self.design.p)
+        point.correlation = self.allocate(self.design.p)
         return 0
 
     cdef int prox(self, double* x, double scale) noexcept nogil:
@@ -157,45 +134,55 @@ cdef class FusedLassoSolver:
         soft_threshold(x, self.design.p, scale * self.penalty.l1)
         return status
 
-    cdef double objective(self, const Point* point) noexcept nogil:
+    cdef double penalty_at(self, const double* beta) noexcept nogil:
+        cdef const int32_t* ends = self.penalty.edges
+        cdef blas_int unit = 1, p = self.design.p
+        cdef double variation = 0.0, size = dasum(&p, <double*>beta, &unit)
+        cdef Py_ssize_t k
+        for k in range(self.penalty.n_edges):
+            variation += self.penalty.weights[k] * fabs(beta[ends[0]] - beta[ends[1]])
+            ends += 2
         return (
-            dot(point.residual, point.residual, self.design.n) / 2
-            + penalty_of(&self.penalty, point.beta, self.design.p)
+            (self.penalty.alpha * variation if variation > 0 else 0.0)
+            + (self.penalty.l1 * size if size > 0 else 0.0)
         )
+
+    cdef double objective(self, const Iterate* point) noexcept nogil:
+        cdef double loss = dot(point.residual, point.residual, self.design.n) / 2
+        return loss + self.penalty_at(point.beta)
 
     cdef void accept_trial(self) noexcept nogil:
         self.before, self.now, self.trial = self.now, self.trial, self.before
-        self.has_pull = False
+        self.has_correlation = False
 
-    cdef void find_pull(self) noexcept nogil:
-        if not self.has_pull:
-            correlate(&self.design, self.now.residual, self.now.pull)
-            self.has_pull = True
+    cdef void find_correlation(self) noexcept nogil:
+        if not self.has_correlation:
+            self.design.correlate(self.now.residual, self.now.correlation)
+            self.has_correlation = True
 
     cdef int step(self) noexcept nogil:
-        # The residual and the pull are linear in β, so they extrapolate with it.
-        cdef Point now = self.now, before = self.before, trial = self.trial
+        # The residual and the correlation are affine in β, so they extrapolate with it.
+        cdef Iterate now = self.now, before = self.before, trial = self.trial
         cdef Py_ssize_t n = self.design.n, p = self.design.p, i
         cdef double next_momentum = (1 + sqrt(1 + 4 * self.momentum**2)) / 2
-        cdef double push = (self.momentum - 1) / next_momentum
-        cdef double* ahead = self.scratch
+        cdef double inertia = (self.momentum - 1) / next_momentum
+        cdef double* ahead = self.ahead
         cdef double size, moved, changed, along, delta
         cdef double rounding = (16 * DBL_EPSILON)**2 * (
             dot(self.y, self.y, n)
             + self.design.squared_norm / p * dot(now.beta, now.beta, p)
         )
-        self.find_pull()
+        self.find_correlation()
         for i in range(p):
-            ahead[i] = now.beta[i] + push * (now.beta[i] - before.beta[i])
+            ahead[i] = now.beta[i] + inertia * (now.beta[i] - before.beta[i])
         while True:
             size = 1 / self.curvature
             for i in range(p):
-                trial.beta[i] = ahead[i] + size * (
-                    now.pull[i] + push * (now.pull[i] - before.pull[i])
-                )
+                delta = now.correlation[i] - before.correlation[i]
+                trial.beta[i] = ahead[i] + size * (now.correlation[i] + inertia * delta)
             if self.prox(trial.beta, size) or interrupted(self.token):
                 return INTERRUPTED
-            find_residual(&self.design, self.y, trial.beta, trial.residual)
+            self.design.residual(self.y, trial.beta, trial.residual)
             moved = changed = along = 0.0
             for i in range(p):
                 delta = trial.beta[i] - ahead[i]
@@ -203,7 +190,7 @@ cdef class FusedLassoSolver:
                 along += delta * (trial.beta[i] - now.beta[i])
             for i in range(n):
                 delta = trial.residual[i] - now.residual[i]
-                delta -= push * (now.residual[i] - before.residual[i])
+                delta -= inertia * (now.residual[i] - before.residual[i])
                 changed += delta * delta
             if not (
                 changed > TOLERATED_CURVATURE * self.curvature * moved + rounding
@@ -214,9 +201,8 @@ cdef class FusedLassoSolver:
         self.gain = 0.0
         if changed > rounding:
             self.gain = self.curvature * moved / 2
-            self.curvature = min(
-                max(0.9 * self.curvature, changed / moved), self.design.squared_norm
-            )
+            self.curvature = max(CURVATURE_DECAY * self.curvature, changed / moved)
+            self.curvature = min(self.curvature, self.design.squared_norm)
         self.momentum = 1.0 if along < 0 else next_momentum
         self.accept_trial()
         return OK
@@ -224,13 +210,13 @@ cdef class FusedLassoSolver:
     cdef bint can_afford_face(self) noexcept nogil:
         cdef Face* face = &self.face
         cdef Py_ssize_t n = self.design.n
-        # Regions beyond the number of rows must go, one a step, and some others will.
+        # Each step merges two regions. At most n can remain, and an eighth more merge.
         cdef double n_steps = 1 + max(face.size - n, 0) + face.size / 8.0
         return (
             face.size <= MAX_FACE_SIZE
-            and n * face.size <= max(2 * self.design.n_values, FREE_FACE_VALUES)
-            and setup_work(face, &self.design) + n_steps * step_work(face)
-            <= self.credit
+            and n * face.size <= max(2 * self.design.values.shape[0], FREE_FACE_VALUES)
+            and setup_work(face, self.design) + n_steps * step_work(face)
+            <= self.budget
         )
 
     cdef int finish_face(self) noexcept nogil:
@@ -243,77 +229,77 @@ cdef class FusedLassoSolver:
         memcpy(self.trial.beta, self.now.beta, p * sizeof(double))
         memcpy(self.trial.residual, self.now.residual, n * sizeof(double))
         cdef int status = descend_face(
-            face, &self.design, &self.penalty, self.trial.beta, self.trial.residual,
+            face, self.design, &self.penalty, self.trial.beta, self.trial.residual,
             self.token,
         )
-        self.credit -= face.work
+        self.budget -= face.work
         # Near the optimum the gain is below the objective's rounding, yet worth having.
         if self.objective(&self.trial) <= self.objective(&self.now) * (1 + 1e-14):
             self.accept_trial()
             self.momentum = 1.0
         return status
 
-    cdef int find_rise(self, double t, double* rise) noexcept nogil:
-        # The dual norm of the pull is the least t with prox(pull, t) = 0. This is a
-        # step of Newton's method, which nears it from below. At the scale of a proximal
-        # step, the engine's last flow is a good start.
+    cdef int dual_norm_step(self, double t, double* increase) noexcept nogil:
+        # The dual norm of v is the least t with prox(v, t) = 0. This is a step of
+        # Newton's method toward it from below, for the correlation. That is scaled as
+        # in a proximal step, so that the engine's last flow is a good start.
         cdef Py_ssize_t i, p = self.design.p
-        cdef double* excess = self.scratch
+        cdef double* excess = self.excess
         cdef double scale = 1 / self.curvature, size
-        self.find_pull()
+        self.find_correlation()
         for i in range(p):
-            excess[i] = scale * self.now.pull[i]
+            excess[i] = scale * self.now.correlation[i]
         if self.prox(excess, scale * t) or interrupted(self.token):
             return INTERRUPTED
-        size = scale * penalty_of(&self.penalty, excess, p)
-        rise[0] = dot(excess, excess, p) / size if size > 0 else 0.0
+        size = scale * self.penalty_at(excess)
+        increase[0] = dot(excess, excess, p) / size if size > 0 else 0.0
         return OK
 
     cdef int find_gap(self, double enough) noexcept nogil:
         # residual / t is dual feasible once t reaches the dual norm. The search gives
         # up as soon as the gap exceeds `enough`.
         cdef Py_ssize_t p = self.design.p
-        self.find_pull()
+        self.find_correlation()
         cdef double loss = dot(self.now.residual, self.now.residual, self.design.n) / 2
-        cdef double penalty = penalty_of(&self.penalty, self.now.beta, p)
-        cdef double overlap = dot(self.now.pull, self.now.beta, p)
-        cdef double t = max(overlap / penalty, 1.0) if penalty > 0 else 1.0, rise
+        cdef double penalty = self.penalty_at(self.now.beta)
+        cdef double overlap = dot(self.now.correlation, self.now.beta, p)
+        cdef double t = max(overlap / penalty, 1.0) if penalty > 0 else 1.0, increase
         for _ in range(MAX_DUAL_NORM_STEPS):
             self.gap = max(loss * (1 - 1 / t)**2 + penalty - overlap / t, 0.0)
             if self.gap > enough:
                 return OK
-            if self.find_rise(t, &rise) != OK:
+            if self.dual_norm_step(t, &increase) != OK:
                 return INTERRUPTED
-            if rise <= 4 * DBL_EPSILON * t:
+            if increase <= 4 * DBL_EPSILON * t:
                 return OK
-            t += 1.25 * rise  # to pass the root rather than creep up on it
+            t += OVERSHOOT * increase
         self.gap = loss + penalty
         return OK
 
     cdef int take_steps(self, int count, Py_ssize_t max_iter) noexcept nogil:
-        # Each earns Newton's method about twice its own time.
+        # Each step adds about twice its own nanoseconds to the budget.
         cdef double work = (
-            self.design.n_values * (2.0 if self.design.starts == NULL else 6.0)
+            self.design.values.shape[0] * (2.0 if self.design.is_dense else 6.0)
             + (80.0 if self.engine == NULL else 200.0) * self.penalty.n_edges
         )
         for _ in range(min(count, max_iter - self.n_iter)):
             if self.step() != OK:
                 return INTERRUPTED
             self.n_iter += 1
-            self.credit += work
+            self.budget += work
         return OK
 
-    cdef int approach(self, Py_ssize_t max_iter) noexcept nogil:
-        # From zero, a weak penalty lets β shatter into regions that are slow to fuse
+    cdef int continuation(self, Py_ssize_t max_iter) noexcept nogil:
+        # From zero, a weak penalty splits β into many regions that are slow to fuse
         # again. So begin with the penalty that holds β at zero, and relax it in stages.
-        # Newton's method goes first: it takes up the slack, and the steps split little.
+        # Newton's method goes first in each, so that the steps split few regions.
         cdef Penalty goal = self.penalty
-        cdef double factor = 1.0, rise = 0.0
+        cdef double factor = 1.0, increase = 0.0
         cdef int status = OK
         for _ in range(MAX_DUAL_NORM_STEPS):
-            status = self.find_rise(factor, &rise)
-            factor = min(factor + rise, 1 / DBL_EPSILON)
-            if status != OK or rise < factor / 4:
+            status = self.dual_norm_step(factor, &increase)
+            factor = min(factor + increase, 1 / DBL_EPSILON)
+            if status != OK or increase < factor / 4:
                 break
         while status == OK and factor > 1.5 * STAGE_RATIO and self.n_iter < max_iter:
             factor /= STAGE_RATIO
@@ -328,19 +314,20 @@ cdef class FusedLassoSolver:
     cdef int run(self, double tol, Py_ssize_t max_iter) noexcept nogil:
         cdef Py_ssize_t next_check = 0
         cdef int status = OK
-        find_residual(&self.design, self.y, self.trial.beta, self.trial.residual)
+        self.design.residual(self.y, self.trial.beta, self.trial.residual)
         self.accept_trial()
-        self.momentum, self.credit, self.gap, self.n_iter = 1.0, FREE_WORK, INFINITY, 0
+        self.momentum, self.budget = 1.0, INITIAL_BUDGET
+        self.gap, self.n_iter = INFINITY, 0
         if dot(self.now.beta, self.now.beta, self.design.p) == 0:
-            status = self.approach(max_iter // 2)
+            status = self.continuation(max_iter // 2)
         while status == OK and self.n_iter < max_iter:
             status = self.finish_face() or self.take_steps(1, max_iter)
-            # The gap costs as much as a step, and is no less than a step can gain.
+            # The gap costs a step to compute, and is at least the last step's gain.
             if self.gain <= tol and self.n_iter >= next_check:
                 next_check = self.n_iter + self.n_iter // 10
                 status = status or self.find_gap(tol)
                 if self.gap <= tol:
-                    # Newton's method adds digits, and the gap bounds a lower point too.
+                    # Newton's method adds digits, and the gap holds for a better point.
                     if self.gap > 1e-12 * self.objective(&self.now):
                         return status or self.finish_face()
                     return status
@@ -363,7 +350,7 @@ cdef class FusedLassoSolver:
         interrupt.check(status)
         return self.gap, self.n_iter
 
-    def pull(self):
+    def correlation(self):
         """Return Aᵀ (y − A β) at the last solution."""
-        self.find_pull()
-        return np.array(<double[:self.design.p]>self.now.pull)
+        self.find_correlation()
+        return np.array(<double[:self.design.p]>self.now.correlation)

@@ -1,4 +1,6 @@
 modules = [
+  'design',
+  'face',
   'fused_lasso',
 ]
 

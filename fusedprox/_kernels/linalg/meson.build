@@ -1,6 +1,7 @@
 modules = [
   'laplacian',
   'minimum_degree',
+  'updated_qr',
 ]
 
 home = 'fusedprox/_kernels' / folder

@@ -6,14 +6,14 @@ states. A *bound* row has `u_i = ±lam w_i`. The *free* rows are independent, an
 up the change. A *parked* row depends on the free rows and has `u_i = 0`. Parking stands
 in for the paper's pseudo-inverse: x is the same, and the factorisation has full rank.
 
-Between events, u and x move straight toward where they would be at lam 0: the
-least-squares fit of y on the free rows, and its residual. They are stepped there, not
-solved for afresh, because an ill-conditioned set of free rows then lasts for a step too
-short to do harm. The clock is `time = 1 / lam`, and `u / lam` is linear in it.
+Between events, u and x move straight toward their *goals*, the values at lam 0: the
+least-squares fit of y on the free rows, and its residual. Stepping toward these is more
+stable than solving afresh, since an ill-conditioned set of free rows lasts only for a
+short step. The path's parameter is `time = 1 / lam`, in which `u / lam` is linear.
 
-An outlier's rounding would swamp the fit. But while every row that touches it is bound,
-it is its own residual, and the fit is made without it. The error that u and x have
-inherited from before then falls in proportion to lam.
+The rounding error of an outlier in y would swamp the fit. While all rows that touch it
+are bound, its residual is its own value, so the fit leaves it out. The error that u and
+x have inherited from before then falls in proportion to lam.
 """
 
 import numpy as np
@@ -27,35 +27,26 @@ from fusedprox._kernels.core.interrupt cimport Interrupt, StopToken, interrupted
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 from fusedprox._kernels.core.union_find cimport find_root, reset_sets, unite
 from fusedprox._kernels.linalg.updated_qr cimport (
-    SparseVector,
-    UpdatedQR,
-    norm,
-    qr_append,
-    qr_back_substitute,
-    qr_carried,
-    qr_carry,
-    qr_fit,
-    qr_project,
-    qr_remove,
-    qr_residual,
-    sparse_dot,
+    SparseVector, UpdatedQR, norm, sparse_dot
 )
-
 
 cdef enum:
     # A bound row's state is its sign, 1 or -1.
     PARKED = 0
     FREE = 2
     PASSED_OVER = 3  # times the sign
+    # More pivots than this at one lam, plus some for each row, mean a cycle.
+    MAX_PIVOTS = 64
+    MAX_PIVOTS_A_ROW = 32
 
 # Values below this share of the norm of y are taken for rounding.
-cdef double NOISE = 2.0**-46
+cdef double ROUNDING = 2.0**-46
 # What has been carried through many steps may be off by this many times as much.
 cdef double DRIFT = 16
 # Events whose lams differ by less than this share are simultaneous.
 cdef double SAME_LAM = 2.0**-40
 # A row this far from the span of the free rows is plainly independent of them.
-cdef double FAR = 2.0**-12
+cdef double INDEPENDENT = 2.0**-12
 
 
 cdef class DualPath:
@@ -64,8 +55,8 @@ cdef class DualPath:
     D is given by its CSR arrays, and the largest magnitude in each row must be 1.
     `defect` is the largest entry of `y - D'u - x` seen at a knot, relative to the norm
     of y. The path is exact for data so changed. `outliers` lists entries of y, and
-    `outlier_rows` the rows of D that touch them. While they are `apart`, errors are
-    relative to the rest of y, but for `inherited` times lam.
+    `outlier_rows` the rows of D that touch them. While the fit leaves them out, `apart`
+    is set and errors are relative to the rest of y, but for `inherited` times lam.
     """
 
     cdef readonly bint finished, apart
@@ -73,12 +64,11 @@ cdef class DualPath:
 
     cdef const int64_t[::1] indptr
     cdef const int32_t[::1] indices, outliers, outlier_rows
-    cdef const double[::1] data, weights, whole_y
+    cdef const double[::1] data, weights, given_y
     cdef double lam_min, time, scale, tolerance, noise
     cdef bint started
 
-    cdef UpdatedQR qr  # of the free rows, transposed; it carries y
-    cdef double[:, ::1] q, r
+    cdef UpdatedQR qr  # of the free rows, transposed, with y as its right side
     cdef double[::1] coordinates, scratch
     cdef int8_t[::1] state
     cdef int32_t[::1] free_rows
@@ -92,16 +82,12 @@ cdef class DualPath:
         self, y, indptr, indices, data, weights, outliers, outlier_rows, double lam_min
     ):
         n, m = len(y), len(weights)
-        capacity = min(n, m)
         self.indptr, self.indices, self.data = indptr, indices, data
         self.weights, self.lam_min, self.y = weights, lam_min, y.copy()
-        self.whole_y, self.outliers, self.outlier_rows = y, outliers, outlier_rows
-        q = np.eye(n, n + 1)
-        q[:, n] = y
-        self.q, self.r = q, np.empty((capacity, capacity))
-        self.qr = UpdatedQR(n, 0, &self.q[0, 0], &self.r[0, 0], capacity)
+        self.given_y, self.outliers, self.outlier_rows = y, outliers, outlier_rows
+        self.qr = UpdatedQR(y, min(n, m))
         self.state = np.zeros(m, np.int8)
-        self.free_rows = np.empty(capacity, np.int32)
+        self.free_rows = np.empty(min(n, m), np.int32)
         self.coordinates, self.scratch, self.u_goal = np.empty((3, n))
         self.unpenalized, self.x, self.x_goal, self.last_x_goal = np.zeros((4, n))
         self.u_over_lam, self.last_feasible_goal = np.zeros((2, m))
@@ -154,14 +140,14 @@ cdef class DualPath:
                     if interrupted(token):
                         return INTERRUPTED
 
-        # The part of y that D does not see is set aside, lest it swamp the rest.
-        qr_residual(&self.qr, &self.unpenalized[0])
+        # The part of y in the null space of D is set aside, or it could swamp the rest.
+        self.qr.residual(&self.unpenalized[0])
         for j in range(self.qr.n):
             self.y[j] -= self.unpenalized[j]
             if j >= self.qr.rank:
-                qr_carried(&self.qr, j)[0] = 0
+                self.qr.q[j, self.qr.n] = 0
         self.scale = norm(&self.y[0], self.qr.n)
-        self.tolerance, self.noise = NOISE, NOISE * self.scale
+        self.tolerance, self.noise = ROUNDING, ROUNDING * self.scale
         self.started = True
         return OK
 
@@ -173,20 +159,20 @@ cdef class DualPath:
         if apart != self.apart:
             self.apart = apart
             self.refit()
-        qr_residual(&self.qr, &self.x_goal[0])
+        self.qr.residual(&self.x_goal[0])
         for k in range(self.outliers.shape[0] if apart else 0):
             self.x_goal[self.outliers[k]] = self.y[self.outliers[k]]
 
     cdef void refit(self) noexcept nogil:
-        # Starts again from y as it was given, whose small entries have their digits.
+        # Starts again from the given y, whose small entries have lost no digits.
         cdef Py_ssize_t j
         for j in range(self.qr.n):
             self.x[j] += self.unpenalized[j]
             self.last_x_goal[j] += self.unpenalized[j]
             self.unpenalized[j] = 0
-            self.y[j] = self.scratch[j] = self.whole_y[j]
+            self.y[j] = self.scratch[j] = self.given_y[j]
         self.leave_out_outliers(&self.scratch[0])
-        qr_carry(&self.qr, &self.scratch[0])
+        self.qr.set_right_side(&self.scratch[0])
         self.inherited = max(self.inherited, self.noise * self.time)
         self.scale = norm(&self.scratch[0], self.qr.n)
         self.noise = self.tolerance * self.scale
@@ -221,7 +207,7 @@ cdef class DualPath:
                 continue
             step = self.next_event(&row, &state)
             if step > SAME_LAM * self.time:
-                # Every event at this lam is done. Many change u alone.
+                # This lam has no more events. It is a knot only if x turns here.
                 found, pivots = self.has_turned(), 0
                 if found:
                     knot[0] = max(1 / self.time, self.lam_min)
@@ -234,8 +220,8 @@ cdef class DualPath:
             self.move(step)
             self.pivot(row, state)
             pivots += 1
-            if pivots > 64 + 32 * self.state.shape[0]:
-                # Only rounding can cycle. Each widening ignores more, so the loop ends.
+            if pivots > MAX_PIVOTS + MAX_PIVOTS_A_ROW * self.state.shape[0]:
+                # Only rounding can cause a cycle, so a wider tolerance will end it.
                 self.tolerance *= 4
                 self.noise = self.tolerance * self.scale
                 self.defect = max(self.defect, self.tolerance)
@@ -280,23 +266,23 @@ cdef class DualPath:
         # last feasible goal toward the new one, bind the first row whose sign fails on
         # the way, and free the steepest row only when none does.
         cdef Py_ssize_t i, k
-        cdef double sign, speed, room, held, step, soonest = INFINITY, share = 1
-        cdef double slack = self.noise * self.time + self.inherited
+        cdef double sign, speed, slack, previous, step, soonest = INFINITY, share = 1
+        cdef double margin = self.noise * self.time + self.inherited
         cdef double* feasible = &self.last_feasible_goal[0]
-        qr_fit(&self.qr, &self.u_goal[0])
+        self.qr.fit(&self.u_goal[0])
         for k in range(self.qr.rank):
             i = self.free_rows[k]
             sign, speed = copysign(1, self.u_goal[k]), fabs(self.u_goal[k])
             if speed <= self.noise:
                 continue
-            room = self.weights[i] - sign * self.u_over_lam[i]
-            step = room / speed
-            if room <= NOISE * self.weights[i] + slack:
-                held = max(-sign * feasible[i], 0)
-                feasible[i] = -sign * held
-                if held / (held + speed) > share:
+            slack = self.weights[i] - sign * self.u_over_lam[i]
+            step = slack / speed
+            if slack <= ROUNDING * self.weights[i] + margin:
+                previous = max(-sign * feasible[i], 0)
+                feasible[i] = -sign * previous
+                if previous / (previous + speed) > share:
                     continue
-                step, share = 0, held / (held + speed)
+                step, share = 0, previous / (previous + speed)
             if step <= soonest:
                 soonest, row[0], state[0] = step, i, <int8_t>sign
         for k in range(self.qr.rank):
@@ -307,7 +293,7 @@ cdef class DualPath:
     cdef double next_to_free(self, Py_ssize_t* row) noexcept nogil:
         # A bound row is freed when D_i x would take the wrong sign.
         cdef Py_ssize_t i
-        cdef double speed, room, step, soonest = INFINITY, steepest = 0
+        cdef double speed, slack, step, soonest = INFINITY, steepest = 0
         cdef double x_noise = self.x_noise()
         for i in range(self.state.shape[0]):
             if not self.is_bound(i):
@@ -315,8 +301,8 @@ cdef class DualPath:
             speed = -self.state[i] * sparse_dot(self.row(i), &self.x_goal[0])
             if speed <= self.noise:
                 continue
-            room = self.state[i] * sparse_dot(self.row(i), &self.x[0])
-            step = self.time * (room / speed) if room > x_noise else 0
+            slack = self.state[i] * sparse_dot(self.row(i), &self.x[0])
+            step = self.time * (slack / speed) if slack > x_noise else 0
             if step < soonest or (step == soonest and speed > steepest):
                 soonest, steepest, row[0] = step, speed, i
         return soonest
@@ -337,13 +323,13 @@ cdef class DualPath:
     cdef double distance_from_span(self, Py_ssize_t i) noexcept nogil:
         # Leaves the row in `coordinates`. Returns 0 if the distance could be the
         # rounding in the combination of free rows that comes nearest to it.
-        cdef double distance = qr_project(&self.qr, self.row(i), &self.coordinates[0])
-        if distance > FAR:
+        cdef double distance = self.qr.project(self.row(i), &self.coordinates[0])
+        if distance > INDEPENDENT:
             return distance
         if distance < 8 * DBL_EPSILON:
             return 0
         memcpy(&self.scratch[0], &self.coordinates[0], self.qr.rank * sizeof(double))
-        qr_back_substitute(&self.qr, &self.scratch[0])
+        self.qr.back_substitute(&self.scratch[0])
         if distance < 16 * DBL_EPSILON * (1 + norm(&self.scratch[0], self.qr.rank)):
             return 0
         return distance
@@ -352,7 +338,7 @@ cdef class DualPath:
         # The row must be the last that `distance_from_span` saw.
         self.state[i], self.last_feasible_goal[i] = FREE, 0
         self.free_rows[self.qr.rank] = <int32_t>i
-        qr_append(&self.qr, &self.coordinates[0])
+        self.qr.append(&self.coordinates[0])
 
     cdef void pivot(self, Py_ssize_t i, int8_t state) noexcept nogil:
         cdef int k = 0
@@ -362,7 +348,7 @@ cdef class DualPath:
         self.state[i], self.u_over_lam[i] = state, state * self.weights[i]
         while self.free_rows[k] != i:
             k += 1
-        qr_remove(&self.qr, k)
+        self.qr.remove(k)
         for k in range(k, self.qr.rank):
             self.free_rows[k] = self.free_rows[k + 1]
 

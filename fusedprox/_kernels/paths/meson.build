@@ -1,4 +1,5 @@
 modules = [
+  'breakup',
   'chain_path',
   'dual_path',
   'graph_path',

@@ -14,8 +14,8 @@ cdef struct Line:
 
 
 # A group is a set of fused nodes, for as long as it keeps its members. Group i < n is
-# node i alone. Once `successor` is born, the group's nodes are its, but for those that
-# a Move has sent to another group. A successor has the larger number; -1 is none.
+# node i alone. From the lam at which `successor` is born, the nodes belong to that
+# group, unless a Move sends them to another. A successor has a larger index, or is -1.
 cdef packed struct Group:
     double born
     double mean
