@@ -1,1 +1,5 @@
-# A C interface only: see updated_qr.pxd.
+from typing import Any, final
+
+@final
+class UpdatedQR:
+    def __init__(self, b: Any, max_rank: int) -> None: ...
