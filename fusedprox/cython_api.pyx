@@ -4,14 +4,14 @@ from libc.math cimport INFINITY, fabs
 from libc.stdint cimport INT32_MAX
 from libc.stdlib cimport calloc, free, malloc
 
-from fusedprox._kernels.prox.complete cimport complete_workspace_bytes, solve_complete
-from fusedprox._kernels.core.finite cimport doubles_within
+from fusedprox._kernels.core.finite cimport MAX_MAGNITUDE, doubles_within
 from fusedprox._kernels.graph_tv.engine cimport (
     Engine,
     engine_create,
     engine_free,
     engine_solve,
 )
+from fusedprox._kernels.prox.complete cimport complete_workspace_bytes, solve_complete
 from fusedprox._kernels.prox.group_l2 cimport solve_group_l2
 from fusedprox._kernels.prox.sorted_l1 cimport (
     solve_sorted_l1,
@@ -19,8 +19,6 @@ from fusedprox._kernels.prox.sorted_l1 cimport (
     weights_fall,
 )
 from fusedprox._kernels.prox.tv1d cimport solve_tv1d, tv1d_workspace_bytes
-
-cdef double MAX_MAGNITUDE = 1e150
 
 cdef enum Operator:
     CHAIN
@@ -30,6 +28,7 @@ cdef enum Operator:
 
 cdef enum:
     ABSENT = -1  # the length of a Vector that was given as None
+    ALLOCATE = -2  # the length of the workspace of a call that brings none
 
 
 # A memoryview of either precision. One routine then serves every exported function.
@@ -45,9 +44,10 @@ cdef struct Call:
     double lam
     Vector penalties  # edge weights, sorted-L1 weights or the groups' lams
     Vector sample_weight
-    const Py_ssize_t* groups
+    Vector groups
 
 
+# What the opaque GraphSolver points to.
 cdef struct Handle:
     Engine* engine
     Py_ssize_t n_nodes
@@ -64,11 +64,14 @@ cdef inline Vector vector(const floating[::1] view) noexcept nogil:
     return result
 
 
-cdef inline Call make_call(
-    Operator kind, const floating[::1] y, double lam, floating[::1] out
-) noexcept nogil:
-    cdef Vector absent = Vector(NULL, ABSENT, False)
-    return Call(kind, vector(y), vector(out), lam, absent, absent, NULL)
+cdef inline Vector indices(const Py_ssize_t[::1] view) noexcept nogil:
+    cdef Py_ssize_t n = ABSENT if view is None else view.shape[0]
+    cdef void* data = <void*>&view[0] if n > 0 else NULL
+    return Vector(data, n, False)
+
+
+cdef Vector NONE = Vector(NULL, ABSENT, False)
+cdef Vector NO_WORKSPACE = Vector(NULL, ALLOCATE, False)
 
 
 cdef void load(Vector source, double* target) noexcept nogil:
@@ -133,7 +136,7 @@ cdef int check_lengths(const Call* call) noexcept nogil:
         or call.sample_weight.n not in (n, ABSENT)
         or (call.kind == CHAIN and n_penalties not in (max(n - 1, 0), ABSENT))
         or (call.kind == SORTED_L1 and n_penalties != n)
-        or (call.kind == GROUP_L2 and n_penalties == ABSENT)
+        or (call.kind == GROUP_L2 and (n_penalties == ABSENT or call.groups.n != n))
     ):
         return FUSEDPROX_LENGTH_MISMATCH
     return FUSEDPROX_TOO_LARGE if max(n, n_penalties) > INT32_MAX else FUSEDPROX_OK
@@ -143,6 +146,7 @@ cdef int solve(const Call* call, double* workspace) noexcept nogil:
     # The workspace holds the line, then any weights that came as floats, then the
     # kernel's own. `out` is written last, so it may overlap anything.
     cdef Py_ssize_t n = call.y.n, size = max(n, call.penalties.n), i
+    cdef const Py_ssize_t* groups = <Py_ssize_t*>call.groups.data
     cdef double* line = workspace
     cdef double* scratch = workspace + 3 * size
     cdef const double* penalties = as_doubles(call.penalties, workspace + size)
@@ -158,7 +162,7 @@ cdef int solve(const Call* call, double* workspace) noexcept nogil:
         return FUSEDPROX_BAD_PENALTY
     if call.kind == GROUP_L2:
         for i in range(n):
-            if not 0 <= call.groups[i] < call.penalties.n:
+            if not 0 <= groups[i] < call.penalties.n:
                 return FUSEDPROX_BAD_INDEX
     cdef int status = load_data(call.y, weights, line)
     if status != FUSEDPROX_OK or n == 0:
@@ -171,32 +175,25 @@ cdef int solve(const Call* call, double* workspace) noexcept nogil:
     elif call.kind == SORTED_L1:
         solve_sorted_l1(line, penalties, n, line, scratch)
     else:
-        solve_group_l2(
-            line, call.groups, n, 0.0, penalties, call.penalties.n, line, scratch
-        )
+        solve_group_l2(line, groups, n, 0.0, penalties, call.penalties.n, line, scratch)
     store(line, call.out)
     return FUSEDPROX_OK
 
 
-cdef int run_in(Call call, Vector workspace) noexcept nogil:
-    cdef int status = check_lengths(&call)
-    if status != FUSEDPROX_OK:
-        return status
-    if workspace.n < workspace_size(max(call.y.n, call.penalties.n)):
-        return FUSEDPROX_LENGTH_MISMATCH
-    return solve(&call, <double*>workspace.data)
-
-
-cdef int run(Call call) noexcept nogil:
+cdef int run(Call call, Vector workspace) noexcept nogil:
     cdef int status = check_lengths(&call)
     if status != FUSEDPROX_OK:
         return status
     cdef Py_ssize_t size = workspace_size(max(call.y.n, call.penalties.n))
-    cdef double* workspace = <double*>malloc(size * sizeof(double))
-    if workspace == NULL:
+    if workspace.n != ALLOCATE:
+        if workspace.n < size:
+            return FUSEDPROX_LENGTH_MISMATCH
+        return solve(&call, <double*>workspace.data)
+    cdef double* memory = <double*>malloc(size * sizeof(double))
+    if memory == NULL:
         return FUSEDPROX_NO_MEMORY
-    status = solve(&call, workspace)
-    free(workspace)
+    status = solve(&call, memory)
+    free(memory)
     return status
 
 
@@ -213,13 +210,14 @@ cdef Py_ssize_t workspace_size(Py_ssize_t n) noexcept nogil:
 cdef int prox_tv1d(
     const floating[::1] y, double lam, floating[::1] out
 ) noexcept nogil:
-    return run(make_call(CHAIN, y, lam, out))
+    return run(Call(CHAIN, vector(y), vector(out), lam, NONE, NONE, NONE), NO_WORKSPACE)
 
 
 cdef int prox_tv1d_work(
     const floating[::1] y, double lam, floating[::1] out, double[::1] workspace
 ) noexcept nogil:
-    return run_in(make_call(CHAIN, y, lam, out), vector[double](workspace))
+    cdef Call call = Call(CHAIN, vector(y), vector(out), lam, NONE, NONE, NONE)
+    return run(call, vector[double](workspace))
 
 
 cdef int prox_tv1d_weighted(
@@ -229,9 +227,9 @@ cdef int prox_tv1d_weighted(
     const floating[::1] sample_weight,
     floating[::1] out,
 ) noexcept nogil:
-    cdef Call call = make_call(CHAIN, y, lam, out)
-    call.penalties, call.sample_weight = vector(edge_weight), vector(sample_weight)
-    return run(call)
+    cdef Vector w = vector(edge_weight), s = vector(sample_weight)
+    cdef Call call = Call(CHAIN, vector(y), vector(out), lam, w, s, NONE)
+    return run(call, NO_WORKSPACE)
 
 
 cdef int prox_tv1d_weighted_work(
@@ -242,21 +240,23 @@ cdef int prox_tv1d_weighted_work(
     floating[::1] out,
     double[::1] workspace,
 ) noexcept nogil:
-    cdef Call call = make_call(CHAIN, y, lam, out)
-    call.penalties, call.sample_weight = vector(edge_weight), vector(sample_weight)
-    return run_in(call, vector[double](workspace))
+    cdef Vector w = vector(edge_weight), s = vector(sample_weight)
+    cdef Call call = Call(CHAIN, vector(y), vector(out), lam, w, s, NONE)
+    return run(call, vector[double](workspace))
 
 
 cdef int prox_tv_complete(
     const floating[::1] y, double lam, floating[::1] out
 ) noexcept nogil:
-    return run(make_call(COMPLETE, y, lam, out))
+    cdef Call call = Call(COMPLETE, vector(y), vector(out), lam, NONE, NONE, NONE)
+    return run(call, NO_WORKSPACE)
 
 
 cdef int prox_tv_complete_work(
     const floating[::1] y, double lam, floating[::1] out, double[::1] workspace
 ) noexcept nogil:
-    return run_in(make_call(COMPLETE, y, lam, out), vector[double](workspace))
+    cdef Call call = Call(COMPLETE, vector(y), vector(out), lam, NONE, NONE, NONE)
+    return run(call, vector[double](workspace))
 
 
 cdef int prox_tv_complete_weighted(
@@ -265,9 +265,9 @@ cdef int prox_tv_complete_weighted(
     const floating[::1] sample_weight,
     floating[::1] out,
 ) noexcept nogil:
-    cdef Call call = make_call(COMPLETE, y, lam, out)
-    call.sample_weight = vector(sample_weight)
-    return run(call)
+    cdef Vector s = vector(sample_weight)
+    cdef Call call = Call(COMPLETE, vector(y), vector(out), lam, NONE, s, NONE)
+    return run(call, NO_WORKSPACE)
 
 
 cdef int prox_tv_complete_weighted_work(
@@ -277,17 +277,17 @@ cdef int prox_tv_complete_weighted_work(
     floating[::1] out,
     double[::1] workspace,
 ) noexcept nogil:
-    cdef Call call = make_call(COMPLETE, y, lam, out)
-    call.sample_weight = vector(sample_weight)
-    return run_in(call, vector[double](workspace))
+    cdef Vector s = vector(sample_weight)
+    cdef Call call = Call(COMPLETE, vector(y), vector(out), lam, NONE, s, NONE)
+    return run(call, vector[double](workspace))
 
 
 cdef int prox_sorted_l1(
     const floating[::1] y, const floating[::1] weights, floating[::1] out
 ) noexcept nogil:
-    cdef Call call = make_call(SORTED_L1, y, 0.0, out)
-    call.penalties = vector(weights)
-    return run(call)
+    cdef Vector w = vector(weights)
+    cdef Call call = Call(SORTED_L1, vector(y), vector(out), 0.0, w, NONE, NONE)
+    return run(call, NO_WORKSPACE)
 
 
 cdef int prox_sorted_l1_work(
@@ -296,9 +296,9 @@ cdef int prox_sorted_l1_work(
     floating[::1] out,
     double[::1] workspace,
 ) noexcept nogil:
-    cdef Call call = make_call(SORTED_L1, y, 0.0, out)
-    call.penalties = vector(weights)
-    return run_in(call, vector[double](workspace))
+    cdef Vector w = vector(weights)
+    cdef Call call = Call(SORTED_L1, vector(y), vector(out), 0.0, w, NONE, NONE)
+    return run(call, vector[double](workspace))
 
 
 cdef int prox_group_l2(
@@ -307,12 +307,9 @@ cdef int prox_group_l2(
     const floating[::1] lams,
     floating[::1] out,
 ) noexcept nogil:
-    cdef Call call = make_call(GROUP_L2, y, 0.0, out)
-    if groups is None or groups.shape[0] != call.y.n:
-        return FUSEDPROX_LENGTH_MISMATCH
-    call.groups = &groups[0] if call.y.n else NULL
-    call.penalties = vector(lams)
-    return run(call)
+    cdef Vector codes = indices(groups), w = vector(lams)
+    cdef Call call = Call(GROUP_L2, vector(y), vector(out), 0.0, w, NONE, codes)
+    return run(call, NO_WORKSPACE)
 
 
 cdef int prox_group_l2_work(
@@ -322,12 +319,9 @@ cdef int prox_group_l2_work(
     floating[::1] out,
     double[::1] workspace,
 ) noexcept nogil:
-    cdef Call call = make_call(GROUP_L2, y, 0.0, out)
-    if groups is None or groups.shape[0] != call.y.n:
-        return FUSEDPROX_LENGTH_MISMATCH
-    call.groups = &groups[0] if call.y.n else NULL
-    call.penalties = vector(lams)
-    return run_in(call, vector[double](workspace))
+    cdef Vector codes = indices(groups), w = vector(lams)
+    cdef Call call = Call(GROUP_L2, vector(y), vector(out), 0.0, w, NONE, codes)
+    return run(call, vector[double](workspace))
 
 
 cdef int graph_solver_create(

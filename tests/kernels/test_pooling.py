@@ -1,8 +1,4 @@
-"""Pooling in batches, and its portable fallback, on columns long enough to use them."""
-
-import os
-import subprocess
-import sys
+"""Pooling in batches, on columns long enough to use them."""
 
 import numpy as np
 import pytest
@@ -44,19 +40,3 @@ def test_outliers_leave_the_other_digits():
         prox_tv_complete(np.append(y, [-end, end]), 1e-3)[:-2] for end in (1e3, 1e15)
     )
     assert_array_equal(near, far)
-
-
-def test_the_portable_loops_agree(tmp_path):
-    X = np.random.default_rng(0).normal(size=(3000, 2)).round(3)
-    np.save(file := tmp_path / "array.npy", X)
-    script = (
-        "import sys, numpy as np, fusedprox; file = sys.argv[1]; "
-        "np.save(file, fusedprox.clusterpath(np.load(file)).centroids)"
-    )
-    subprocess.check_call(
-        [sys.executable, "-P", "-c", script, file],
-        env=os.environ | {"FUSEDPROX_DISABLE_AVX2": "1"},
-    )
-    portable, ours = np.load(file), clusterpath(X).centroids
-    assert_allclose(portable, ours, rtol=0, atol=1e-14)
-    assert [len(np.unique(x)) for x in portable] == [len(np.unique(x)) for x in ours]

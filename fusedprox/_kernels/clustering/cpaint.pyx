@@ -8,17 +8,9 @@ import numpy as np
 
 cimport numpy as cnp
 from cython cimport floating
-from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.string cimport memset
 
-from fusedprox._kernels.prox.complete cimport (
-    Weights,
-    block_values,
-    make_weights,
-    pool_sorted,
-    weight_of,
-    with_slack,
-)
 from fusedprox._kernels.core.interrupt cimport (
     POLL_MASK,
     Interrupt,
@@ -26,12 +18,12 @@ from fusedprox._kernels.core.interrupt cimport (
     interrupted,
 )
 from fusedprox._kernels.core.pooling cimport (
-    Block,
-    Blocks,
+    PooledBlock,
+    BlockArrays,
     blocks_bytes,
     blocks_in,
     get_block,
-    joined_blocks,
+    joined,
     pool_blocks,
     put_block,
     single_block,
@@ -39,6 +31,15 @@ from fusedprox._kernels.core.pooling cimport (
 from fusedprox._kernels.core.simd cimport prefetch
 from fusedprox._kernels.core.sort cimport sort_tagged, sort_workspace_bytes
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
+from fusedprox._kernels.core.vector cimport data_or_null
+from fusedprox._kernels.prox.complete cimport (
+    ScaledWeights,
+    block_values,
+    make_weights,
+    pool_sorted,
+    weight_of,
+    with_slack,
+)
 
 cnp.import_array()
 
@@ -46,9 +47,13 @@ cdef enum:
     # Tables of this many cells stay in the first and the second level of cache.
     FEW_CELLS = 1 << 11
     CACHED_CELLS = 1 << 16
+    # How many rows ahead a load is requested, to cover the latency of memory.
     PREFETCH_DISTANCE = 48
-    OUT_DISTANCE = 256
-    LINE = 8
+    OUT_PREFETCH_DISTANCE = 256
+    CACHE_LINE = 8  # doubles
+    # Renumbering costs a pass over the rows, so it waits for this many cells a block.
+    CELLS_A_BLOCK = 8
+    LAMS_BETWEEN_POLLS = 64  # on a short column
 
 
 # Output is written in row order, by looking up each row's cell in a table of values.
@@ -59,12 +64,21 @@ cdef struct Column:
     const double* values
     const int32_t* order
     const double* heights  # FUSION's, or NULL to pool
-    Weights weights
-    Blocks blocks
+    ScaledWeights weights
+    BlockArrays blocks
     double* table
     int32_t* cell_of_row
     int32_t* cell_ends  # in sorted places; kept only to look up `heights`
     uint8_t* ends_block  # whether each cell is the last of its block
+    int32_t* block_of_cell  # while the cells are renumbered, in the table's memory
+
+
+# Where a column is sorted. The blocks, cells and table take this memory over.
+cdef struct SortViews:
+    double* unsorted
+    void* scratch
+    double* values
+    int32_t* order
 
 
 cdef void read_column(
@@ -117,11 +131,11 @@ def largest_lam(
     weight. Each side is summed from its own end, so that nothing cancels.
     """
     cdef Py_ssize_t n = values.shape[1], j, k
-    cdef Weights weights = make_weights(
+    cdef ScaledWeights weights = make_weights(
         &sample_weight[0] if sample_weight is not None else NULL, n
     )
     cdef double[::1] mean_above = np.empty(n)
-    cdef double centre, weight, total, mass, lam_max = 0.0, widest
+    cdef double centre, weight, total, side_weight, lam_max = 0.0, widest
     cdef int status = OK
     with nogil:
         for j in range(values.shape[0]):
@@ -129,37 +143,35 @@ def largest_lam(
                 status = INTERRUPTED
                 break
             centre = values[j, n // 2]
-            total = mass = 0.0
+            total = side_weight = 0.0
             for k in range(n - 1, 0, -1):
-                weight = weight_of(&weights, order[j, k])
+                weight = weight_of(weights, order[j, k])
                 total += weight * (values[j, k] - centre)
-                mass += weight
-                mean_above[k] = total / mass
-            total = mass = widest = 0.0
+                side_weight += weight
+                mean_above[k] = total / side_weight
+            total = side_weight = widest = 0.0
             for k in range(n - 1):
-                weight = weight_of(&weights, order[j, k])
+                weight = weight_of(weights, order[j, k])
                 total += weight * (values[j, k] - centre)
-                mass += weight
-                widest = max(widest, mean_above[k + 1] - total / mass)
-            mass += weight_of(&weights, order[j, n - 1])
-            lam_max = max(lam_max, widest / mass / weights.unit)
+                side_weight += weight
+                widest = max(widest, mean_above[k + 1] - total / side_weight)
+            side_weight += weight_of(weights, order[j, n - 1])
+            lam_max = max(lam_max, widest / side_weight / weights.unit)
     interrupt.check(status)
     return lam_max
 
 
 cdef inline Py_ssize_t push_fused(
-    Blocks stack, Py_ssize_t depth, Block block, bint fused
+    BlockArrays stack, Py_ssize_t depth, PooledBlock block, bint fused
 ) noexcept nogil:
-    cdef Block top
     if fused:
         depth -= 1
-        top = get_block(stack, depth)
-        block = joined_blocks(&top, &block)
+        block = joined(get_block(stack, depth), block)
     put_block(stack, depth, block)
     return depth + 1
 
 
-cdef inline void mark_block_ends(const Column* c, Py_ssize_t size) noexcept nogil:
+cdef inline void mark_block_ends(const Column* c, uint32_t size) noexcept nogil:
     # A running sum of these marks numbers the blocks, with no branch to mispredict.
     cdef uint8_t* ends_block = c.ends_block
     cdef const int64_t* ends = c.blocks.end
@@ -175,21 +187,21 @@ cdef int start_column(Column* c, double lam, StopToken* token) noexcept nogil:
     cdef int32_t* cell_of_row = c.cell_of_row
     cdef const int32_t* order = c.order
     cdef int32_t b = 0
-    cdef Block block
+    cdef PooledBlock block
     if c.heights == NULL:
-        depth = pool_sorted(c.values, order, n, &c.weights, lam, c.blocks, token)
+        depth = pool_sorted(c.values, order, n, c.weights, lam, c.blocks, token)
         if depth < 0:
             return INTERRUPTED
     else:
         for k in range(n):
             if k & POLL_MASK == POLL_MASK and interrupted(token):
                 return INTERRUPTED
-            block = single_block(c.values[k], weight_of(&c.weights, order[k]), k)
+            block = single_block(c.values[k], weight_of(c.weights, order[k]), k)
             depth = push_fused(
                 c.blocks, depth, block, k > 0 and c.heights[k - 1] <= with_slack(lam)
             )
     c.n_blocks = c.n_cells = depth
-    mark_block_ends(c, n)
+    mark_block_ends(c, <uint32_t>n)
     for k in range(n):
         if k & POLL_MASK == POLL_MASK and interrupted(token):
             return INTERRUPTED
@@ -205,7 +217,7 @@ cdef int start_column(Column* c, double lam, StopToken* token) noexcept nogil:
 
 
 cdef void advance_column(Column* c, double lam) noexcept nogil:
-    cdef Blocks blocks = c.blocks
+    cdef BlockArrays blocks = c.blocks
     cdef Py_ssize_t depth = 1, b, place
     if c.heights == NULL:
         depth = pool_blocks(blocks, 0, c.n_blocks, with_slack(lam * c.weights.unit))
@@ -219,11 +231,11 @@ cdef void advance_column(Column* c, double lam) noexcept nogil:
 
 
 cdef void make_blocks_the_cells(Column* c) noexcept nogil:
-    cdef int32_t* block_of_cell = <int32_t*>c.table
+    cdef int32_t* block_of_cell = c.block_of_cell
     cdef int32_t* cell_of_row = c.cell_of_row
     cdef Py_ssize_t cell, i
     cdef int32_t b = 0
-    mark_block_ends(c, c.n_cells)
+    mark_block_ends(c, <uint32_t>c.n_cells)
     for cell in range(c.n_cells):
         block_of_cell[cell] = b
         b += c.ends_block[cell]
@@ -237,21 +249,21 @@ cdef void make_blocks_the_cells(Column* c) noexcept nogil:
 
 
 cdef inline void look_up(
-    const double* table, bint far, const int32_t* cells, Py_ssize_t n, floating* out
+    const double* table, bint large, const int32_t* cells, Py_ssize_t n, floating* out
 ) noexcept nogil:
     # Stores to memory that is not in the cache queue up, so they go a line at a time.
-    cdef floating[LINE] line
+    cdef floating[CACHE_LINE] line
     cdef Py_ssize_t start = 0, i
-    while start + LINE + PREFETCH_DISTANCE <= n:
-        if far:
-            for i in range(LINE):
+    while start + CACHE_LINE + PREFETCH_DISTANCE <= n:
+        if large:
+            for i in range(CACHE_LINE):
                 prefetch(&table[cells[start + PREFETCH_DISTANCE + i]])
-        prefetch(&out[min(start + OUT_DISTANCE, n - 1)])
-        for i in range(LINE):
+        prefetch(&out[min(start + OUT_PREFETCH_DISTANCE, n - 1)])
+        for i in range(CACHE_LINE):
             line[i] = <floating>table[cells[start + i]]
-        for i in range(LINE):
+        for i in range(CACHE_LINE):
             out[start + i] = line[i]
-        start += LINE
+        start += CACHE_LINE
     for i in range(start, n):
         out[i] = <floating>table[cells[i]]
 
@@ -261,14 +273,14 @@ cdef void write_column(const Column* c, double lam, floating* out) noexcept nogi
     cdef const uint8_t* ends_block = c.ends_block
     cdef Py_ssize_t b = c.n_blocks, cell, i
     cdef double value
-    block_values(c.blocks, c.n_blocks, &c.weights, lam, table)
+    block_values(c.blocks, c.n_blocks, c.weights, lam, table)
     if c.n_blocks == 1:
         value = table[0]
         for i in range(c.n):
             out[i] = <floating>value
         return
     if c.n_blocks < c.n_cells:
-        mark_block_ends(c, c.n_cells)
+        mark_block_ends(c, <uint32_t>c.n_cells)
         # From the back, a block's value is read before any cell overwrites it.
         for cell in range(c.n_cells - 1, -1, -1):
             b -= ends_block[cell]
@@ -276,7 +288,7 @@ cdef void write_column(const Column* c, double lam, floating* out) noexcept nogi
     look_up(table, c.n_cells > CACHED_CELLS, c.cell_of_row, c.n, out)
 
 
-cdef struct Job:
+cdef struct PathRequest:
     # Column j has its i-th entry at data + j * column_stride + i * row_stride.
     const char* data
     Py_ssize_t row_stride, column_stride
@@ -284,55 +296,49 @@ cdef struct Job:
     const int32_t* order  # NULL unless the data is sorted already
     const double* heights
     const double* lams
-    const int32_t* rising
+    const int32_t* rising  # the argsort of lams
     Py_ssize_t n_lams, p
     void* out
+    SortViews sort
 
 
 cdef int load_column(
-    Column* c, const Job* job, Py_ssize_t j, StopToken* token
+    Column* c, const PathRequest* request, Py_ssize_t j, StopToken* token
 ) noexcept nogil:
-    cdef Py_ssize_t n = c.n
-    cdef const char* first = job.data + j * job.column_stride
-    cdef double* unsorted = c.blocks.anchor
-    c.heights = job.heights + j * (n - 1) if job.heights else NULL
-    if job.order:
-        c.values, c.order = <const double*>first, job.order + j * n
+    cdef const char* first = request.data + j * request.column_stride
+    cdef SortViews v = request.sort
+    c.heights = request.heights + j * (c.n - 1) if request.heights else NULL
+    if request.order:
+        c.values, c.order = <const double*>first, request.order + j * c.n
         return OK
-    c.values, c.order = <double*>c.cell_of_row, <int32_t*>(<double*>c.cell_of_row + n)
-    read_column(first, job.row_stride, job.single_data, n, unsorted)
-    return sort_tagged(
-        unsorted, NULL, n, <double*>c.values, <int32_t*>c.order, unsorted + n, token
-    )
+    c.values, c.order = v.values, v.order
+    read_column(first, request.row_stride, request.single_data, c.n, v.unsorted)
+    return sort_tagged(v.unsorted, NULL, c.n, v.values, v.order, v.scratch, token)
 
 
 cdef int trace_column(
-    Column* c, const Job* job, Py_ssize_t j, StopToken* token
+    Column* c, const PathRequest* request, Py_ssize_t j, StopToken* token
 ) noexcept nogil:
     cdef Py_ssize_t step, offset
     cdef double lam
-    if load_column(c, job, j, token) != OK:
+    if load_column(c, request, j, token) != OK:
         return INTERRUPTED
-    for step in range(job.n_lams):
-        lam = job.lams[job.rising[step]]
+    for step in range(request.n_lams):
+        lam = request.lams[request.rising[step]]
         if step > 0:
             advance_column(c, lam)
         elif start_column(c, lam, token) != OK:
             return INTERRUPTED
-        if (step % 64 == 0 or c.n > FEW_CELLS) and interrupted(token):
+        if (step % LAMS_BETWEEN_POLLS == 0 or c.n > FEW_CELLS) and interrupted(token):
             return INTERRUPTED
-        if c.n_cells > FEW_CELLS and 1 < c.n_blocks <= c.n_cells // 8:
+        if c.n_cells > FEW_CELLS and 1 < c.n_blocks <= c.n_cells // CELLS_A_BLOCK:
             make_blocks_the_cells(c)
-        offset = (job.rising[step] * job.p + j) * c.n
-        if job.single_out:
-            write_column(c, lam, <float*>job.out + offset)
+        offset = (request.rising[step] * request.p + j) * c.n
+        if request.single_out:
+            write_column(c, lam, <float*>request.out + offset)
         else:
-            write_column(c, lam, <double*>job.out + offset)
+            write_column(c, lam, <double*>request.out + offset)
     return OK
-
-
-cdef inline void* data_of(cnp.ndarray array):
-    return NULL if array is None else cnp.PyArray_DATA(array)
 
 
 def trace_columns(
@@ -364,26 +370,27 @@ def trace_columns(
     cdef cnp.ndarray rising = lams.argsort().astype(np.int32)
     cdef int status = OK
     cdef Column c
-    cdef Job job
-    job.data = <char*>data_of(X)
-    job.row_stride, job.column_stride = X.strides[0], X.strides[1]
-    job.single_data = cnp.PyArray_TYPE(X) == cnp.NPY_FLOAT
-    job.single_out = cnp.PyArray_TYPE(out) == cnp.NPY_FLOAT
-    job.order, job.heights = <int32_t*>data_of(order), <double*>data_of(heights)
-    job.lams, job.rising = <double*>data_of(lams), <int32_t*>data_of(rising)
-    job.n_lams, job.p, job.out = n_lams, X.shape[1], data_of(out)
-    c.n = n
-    c.weights = make_weights(<double*>data_of(sample_weight), n)
-    # The blocks take over from the sort's workspace, and the cells and the table from
-    # the sorted values and their order.
-    c.blocks = blocks_in(data_of(memory), n)
-    c.cell_of_row = <int32_t*>(<char*>data_of(memory) + shared_bytes)
+    cdef double* first = <double*>data_or_null(memory)
+    cdef double* second = first + shared_bytes // sizeof(double)
+    cdef PathRequest request = PathRequest(
+        data=<char*>data_or_null(X),
+        row_stride=X.strides[0], column_stride=X.strides[1],
+        single_data=cnp.PyArray_TYPE(X) == cnp.NPY_FLOAT,
+        single_out=cnp.PyArray_TYPE(out) == cnp.NPY_FLOAT,
+        order=<int32_t*>data_or_null(order), heights=<double*>data_or_null(heights),
+        lams=<double*>data_or_null(lams), rising=<int32_t*>data_or_null(rising),
+        n_lams=n_lams, p=X.shape[1], out=data_or_null(out),
+        sort=SortViews(first, first + n, second, <int32_t*>(second + n)),
+    )
+    c.n, c.weights = n, make_weights(<double*>data_or_null(sample_weight), n)
+    c.blocks, c.cell_of_row = blocks_in(first, n), <int32_t*>second
     c.table = <double*>(c.cell_of_row + padded)
-    c.cell_ends = <int32_t*>(c.table + padded) if job.heights else NULL
-    c.ends_block = <uint8_t*>c.cell_of_row + padded * (per_row - 1)
+    c.block_of_cell = <int32_t*>c.table
+    c.cell_ends = <int32_t*>(c.table + padded) if request.heights else NULL
+    c.ends_block = <uint8_t*>second + padded * (per_row - 1)
     with nogil:
         for j in range(start, stop):
-            status = trace_column(&c, &job, j, &interrupt.token)
+            status = trace_column(&c, &request, j, &interrupt.token)
             if status != OK:
                 break
     interrupt.check(status)

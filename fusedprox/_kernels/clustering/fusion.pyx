@@ -16,7 +16,6 @@ import numpy as np
 from libc.stdint cimport int32_t
 from libc.string cimport memset
 
-from fusedprox._kernels.prox.complete cimport Weights, make_weights, weight_of
 from fusedprox._kernels.core.heap cimport (
     Heap,
     HeapEntry,
@@ -31,46 +30,49 @@ from fusedprox._kernels.core.interrupt cimport (
     interrupted,
 )
 from fusedprox._kernels.core.pooling cimport (
-    Block,
-    Blocks,
+    PooledBlock,
+    BlockArrays,
     block_gap,
-    block_pull,
+    closing_rate,
     blocks_bytes,
     blocks_in,
-    joined_blocks,
+    joined,
     push_block,
     single_block,
 )
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
+from fusedprox._kernels.prox.complete cimport ScaledWeights, make_weights, weight_of
 
 cdef enum:
     # Runs of more blocks than this are cut, at most MAX_CUTS times over.
     SHORT_RUN = 32
     MAX_CUTS = 24
-    N_SAMPLES = 9
+    N_SAMPLES = 9  # the typical lam is the median at this many boundaries
 
 # Marks, in `heights`, the boundary at the end of a piece.
 cdef double CUT = -1.0
 
 
-cdef struct Work:
+cdef struct FusionWorkspace:
     double* heights  # of the boundary after each place
-    void* pieces
-    Heap heap  # shares its entries' memory with `pieces`
+    void* pieces  # the blocks that a cut leaves, read before any heap is built
+    Heap heap  # its entries take over the memory of `pieces`
     int32_t* other_end
     StopToken* token
 
 
-cdef inline double meeting_lam(const Block* left, const Block* right) noexcept nogil:
-    return max(block_gap(left, right) / block_pull(left, right), 0.0)
+cdef inline double meeting_lam(PooledBlock left, PooledBlock right) noexcept nogil:
+    return max(block_gap(left, right) / closing_rate(left, right), 0.0)
 
 
-cdef int fuse_by_heap(Block* blocks, Py_ssize_t n, Work* work) noexcept nogil:
+cdef int fuse_by_heap(
+    PooledBlock* blocks, Py_ssize_t n, FusionWorkspace* work
+) noexcept nogil:
     # Boundary k lies between blocks k and k + 1. A run of joined blocks is stored at
     # its first, and each of its two ends knows the other.
     cdef Heap* heap = &work.heap
     cdef int32_t* other_end = work.other_end
-    cdef int32_t k, first, last
+    cdef int32_t k, first, last, before
     cdef Py_ssize_t step
     heap_clear(heap, n - 1)
     other_end[n - 1] = <int32_t>(n - 1)
@@ -78,7 +80,7 @@ cdef int fuse_by_heap(Block* blocks, Py_ssize_t n, Work* work) noexcept nogil:
         if k & POLL_MASK == POLL_MASK and interrupted(work.token):
             return INTERRUPTED
         other_end[k] = k
-        heap_set(heap, k, meeting_lam(&blocks[k], &blocks[k + 1]))
+        heap_set(heap, k, meeting_lam(blocks[k], blocks[k + 1]))
     for step in range(n - 1):
         if step & POLL_MASK == POLL_MASK and interrupted(work.token):
             return INTERRUPTED
@@ -87,24 +89,22 @@ cdef int fuse_by_heap(Block* blocks, Py_ssize_t n, Work* work) noexcept nogil:
         other_end[first], other_end[last] = last, first
         work.heights[blocks[first].end - 1] = heap.entries[0].key
         heap_remove(heap, k)
-        blocks[first] = joined_blocks(&blocks[first], &blocks[k + 1])
+        blocks[first] = joined(blocks[first], blocks[k + 1])
         if first > 0:
-            heap_set(
-                heap, first - 1,
-                meeting_lam(&blocks[other_end[first - 1]], &blocks[first]),
-            )
+            before = other_end[first - 1]
+            heap_set(heap, first - 1, meeting_lam(blocks[before], blocks[first]))
         if last < n - 1:
-            heap_set(heap, last, meeting_lam(&blocks[first], &blocks[last + 1]))
+            heap_set(heap, last, meeting_lam(blocks[first], blocks[last + 1]))
     return OK
 
 
-cdef double sampled_lam(const Block* blocks, Py_ssize_t n, int rank) noexcept nogil:
+cdef double sampled_lam(PooledBlock* blocks, Py_ssize_t n, int rank) noexcept nogil:
     # The meeting lam of that rank, from 0, among a few evenly spaced boundaries.
     cdef double[N_SAMPLES] lams
     cdef Py_ssize_t i, j, k, n_below
     for i in range(N_SAMPLES):
         k = (n - 1) * (2 * i + 1) // (2 * N_SAMPLES)
-        lams[i] = meeting_lam(&blocks[k], &blocks[k + 1])
+        lams[i] = meeting_lam(blocks[k], blocks[k + 1])
     for i in range(N_SAMPLES):
         n_below = 0
         for j in range(N_SAMPLES):
@@ -115,11 +115,11 @@ cdef double sampled_lam(const Block* blocks, Py_ssize_t n, int rank) noexcept no
 
 
 cdef int fuse_run(
-    Block* blocks, Py_ssize_t n, int cuts_left, Work* work
+    PooledBlock* blocks, Py_ssize_t n, int cuts_left, FusionWorkspace* work
 ) noexcept nogil:
     # Finds the heights within n blocks, and leaves their union in blocks[0].
     cdef Py_ssize_t n_pieces, piece, start, k
-    cdef Blocks pieces
+    cdef BlockArrays pieces
     cdef double lam
     cdef int rank = N_SAMPLES // 2
     while n > SHORT_RUN and cuts_left > 0:
@@ -131,12 +131,12 @@ cdef int fuse_run(
         if interrupted(work.token):
             return INTERRUPTED
         if n_pieces == 1:
-            # A large block swallows the others before most of them meet: aim lower.
+            # One block absorbed all the others before they met, so try a lower lam.
             if rank == 0:
                 break
             rank //= 2
             continue
-        # Only a cut that removes few blocks is counted, so the passes sum to O(n).
+        # Only a cut that keeps over 7/8 of the blocks counts, so passes sum to O(n).
         cuts_left -= n_pieces > n - n // 8
         for piece in range(n_pieces - 1):
             work.heights[pieces.end[piece] - 1] = CUT
@@ -153,8 +153,8 @@ cdef int fuse_run(
                 start = k + 1
         n = n_pieces
     if n == 2:
-        work.heights[blocks[0].end - 1] = meeting_lam(&blocks[0], &blocks[1])
-        blocks[0] = joined_blocks(&blocks[0], &blocks[1])
+        work.heights[blocks[0].end - 1] = meeting_lam(blocks[0], blocks[1])
+        blocks[0] = joined(blocks[0], blocks[1])
         return OK
     return fuse_by_heap(blocks, n, work)
 
@@ -173,15 +173,16 @@ def fuse_columns(
     It does the columns start..stop, which have two rows or more.
     """
     cdef Py_ssize_t n = values.shape[1], j, k
-    cdef Weights weights = make_weights(
+    cdef ScaledWeights weights = make_weights(
         &sample_weight[0] if sample_weight is not None else NULL, n
     )
     cdef char[::1] memory = np.empty(
-        n * (sizeof(Block) + 2 * sizeof(int32_t)) + blocks_bytes(n), np.int8
+        n * (sizeof(PooledBlock) + 2 * sizeof(int32_t)) + blocks_bytes(n), np.int8
     )
-    cdef Block* blocks = <Block*>&memory[0]
+    cdef PooledBlock* blocks = <PooledBlock*>&memory[0]
+    cdef double weight
     cdef int status = OK
-    cdef Work work
+    cdef FusionWorkspace work
     work.pieces = blocks + n
     work.heap.entries = <HeapEntry*>work.pieces
     work.heap.place = <int32_t*>(<char*>work.pieces + blocks_bytes(n))
@@ -190,9 +191,8 @@ def fuse_columns(
     with nogil:
         for j in range(start, stop):
             for k in range(n):
-                blocks[k] = single_block(
-                    values[j, k], weight_of(&weights, order[j, k]), k
-                )
+                weight = weight_of(weights, order[j, k])
+                blocks[k] = single_block(values[j, k], weight, k)
             work.heights = &heights[j, 0]
             memset(work.heights, 0, (n - 1) * sizeof(double))
             if fuse_run(blocks, n, MAX_CUTS, &work) != OK or interrupted(work.token):

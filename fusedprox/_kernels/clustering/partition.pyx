@@ -9,7 +9,6 @@ from cython cimport floating
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from fusedprox._kernels.prox.complete cimport with_slack
 from fusedprox._kernels.core.interrupt cimport (
     POLL_MASK,
     Interrupt,
@@ -18,9 +17,10 @@ from fusedprox._kernels.core.interrupt cimport (
 )
 from fusedprox._kernels.core.simd cimport prefetch
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
+from fusedprox._kernels.prox.complete cimport with_slack
 
 cdef enum:
-    PREFETCH_DISTANCE = 16
+    PREFETCH_DISTANCE = 16  # merges ahead, to cover the latency of memory
 
 
 # Some places of one sorted column, as an index range into the flattened `order`.
@@ -28,6 +28,7 @@ cdef struct Span:
     int32_t start, stop
 
 
+# A cluster of rows while the dendrogram is built from the root down.
 cdef struct Cluster:
     int32_t size
     int32_t n_leaving  # of its rows in the span at hand
@@ -39,8 +40,8 @@ cdef struct Refinement:
     Py_ssize_t n, n_clusters
     Cluster* clusters
     int32_t* cluster_of_row
-    int32_t* rows
-    int32_t* touched
+    int32_t* rows  # of the span at hand, less those that are alone
+    int32_t* touched  # the clusters of those rows
     uint8_t* is_leaf  # a bit for each row, set once it is alone and named
     uint32_t* children
     double* linkage
@@ -83,7 +84,7 @@ cdef inline bint is_leaf(const Refinement* r, int32_t row) noexcept nogil:
 cdef inline void split_off(
     Refinement* r, const int32_t* span, Py_ssize_t size, double height
 ) noexcept nogil:
-    # Parts the span's rows from the rest of their clusters. Merges fill from the end.
+    # Splits the span's rows off their clusters. The linkage fills from its last row.
     cdef Py_ssize_t n_rows = 0, n_touched = 0, i, merge
     cdef Cluster* cluster
     cdef Cluster* fresh
@@ -128,9 +129,8 @@ cdef int refine_from_the_top(
     StopToken* token,
 ) noexcept nogil:
     cdef Py_ssize_t t = heights.shape[0], size, since_poll = 0, i
-    r.n_clusters = 1
-    r.clusters[0].size, r.clusters[0].n_leaving = <int32_t>r.n, 0
-    r.clusters[0].slot = <uint32_t>(2 * r.n - 2)  # a spare one, for the root
+    # The root has no parent, so it gets the spare slot at the end of `children`.
+    r.clusters[0] = Cluster(<int32_t>r.n, 0, 0, <uint32_t>(2 * r.n - 2))
     while r.n_clusters < r.n:
         t -= 1
         if t >= 3 * PREFETCH_DISTANCE:
@@ -176,6 +176,7 @@ def join_columns(
     cdef double[:, ::1] linkage = linkage_array
     cdef int32_t[:, ::1] spans = np.empty((heights.shape[0], 2), np.int32)
     cdef int32_t[::1] other_end = np.empty(p * n, np.int32)
+    cdef int32_t[::1] touched = other_end  # which is free once the spans are found
     cdef int32_t[:, ::1] clusters = np.empty((n, 4), np.int32)
     cdef int32_t[::1] cluster_of_row = np.full(n, 0, np.int32)
     cdef int32_t[::1] rows = np.empty(n, np.int32)
@@ -183,13 +184,10 @@ def join_columns(
     cdef uint32_t[::1] children = np.empty(2 * n - 1, np.uint32)
     cdef Interrupt interrupt = Interrupt()
     cdef int status
-    cdef Refinement r
-    r.n = n
-    r.clusters = <Cluster*>&clusters[0, 0]
-    r.cluster_of_row = &cluster_of_row[0]
-    r.rows, r.touched = &rows[0], &other_end[0]
-    r.is_leaf, r.children = &leaf_bits[0], &children[0]
-    r.linkage = &linkage[0, 0]
+    cdef Refinement r = Refinement(
+        n, 1, <Cluster*>&clusters[0, 0], &cluster_of_row[0], &rows[0], &touched[0],
+        &leaf_bits[0], &children[0], &linkage[0, 0],
+    )
     with nogil:
         for t in range(1, sorted_heights.shape[0]):
             if sorted_heights[t] <= with_slack(sorted_heights[t - 1]):
@@ -242,6 +240,7 @@ def cut_linkage(const double[:, ::1] linkage, Py_ssize_t n, Py_ssize_t n_merges)
 
 
 cdef inline uint64_t mix(uint64_t state, double value) noexcept nogil:
+    # Adds a value to a hash. Multiplying by large odd numbers spreads its bits upward.
     cdef uint64_t bits
     value += 0.0  # turns -0.0 into 0.0
     memcpy(&bits, &value, sizeof(double))

@@ -6,7 +6,7 @@ cimport numpy as cnp
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from cython cimport floating
 
-from fusedprox._kernels.core.finite cimport doubles_within
+from fusedprox._kernels.core.finite cimport MAX_MAGNITUDE, doubles_within
 from fusedprox._kernels.core.interrupt cimport Interrupt, interrupted
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 from fusedprox._kernels.core.vector cimport is_plain_vector
@@ -17,13 +17,12 @@ cdef enum:
     # Strided lines are copied this many at a time, to use whole cache lines.
     TILE = 8
     ENTRIES_BETWEEN_POLLS = 1 << 14
-    MAX_SHORT_LENGTH = 1 << 15
+    MAX_SHORT = 1 << 15  # a longer vector needs Ctrl-C, and hides the general checks
     # Below this, handing over the GIL costs more than it frees.
     MIN_NOGIL_LENGTH = 256
 
 
-# The array is C-contiguous, seen as (outer, n, inner); line k is [k // inner, :,
-# k % inner].
+# Line k of a C-contiguous array of shape (outer, n, inner) is [k//inner, :, k%inner].
 cdef struct Lines:
     Py_ssize_t n, inner, start, stop
     double* buffer  # NULL where the lines are contiguous doubles
@@ -126,28 +125,22 @@ def apply_lines(
     """
     cdef bint single = cnp.PyArray_TYPE(y) == cnp.NPY_FLOAT
     cdef void* source = cnp.PyArray_DATA(y)
-    cdef void* target = cnp.PyArray_DATA(out)
+    cdef void* to = cnp.PyArray_DATA(out)
     cdef Py_ssize_t n_buffered = n * min(TILE, inner) if single or inner > 1 else 0
     # From NumPy, which asks for huge pages where the block is large.
     cdef cnp.ndarray memory = np.empty(
         n_buffered + operator.workspace_bytes(n) // sizeof(double) + 1
     )
     cdef double* doubles = <double*>cnp.PyArray_DATA(memory)
-    cdef Lines lines
+    cdef double* buffer = doubles if n_buffered else NULL
+    cdef Lines lines = Lines(n, inner, start, stop, buffer, doubles + n_buffered)
+    cdef StopToken* token = &interrupt.token
     cdef int status
-    lines.n, lines.inner, lines.start, lines.stop = n, inner, start, stop
-    lines.buffer = doubles if n_buffered else NULL
-    lines.workspace = doubles + n_buffered
     with nogil:
         if single:
-            status = apply_range(
-                operator, <const float*>source, <float*>target, &lines, &interrupt.token
-            )
+            status = apply_range(operator, <float*>source, <float*>to, &lines, token)
         else:
-            status = apply_range(
-                operator, <const double*>source, <double*>target, &lines,
-                &interrupt.token,
-            )
+            status = apply_range(operator, <double*>source, <double*>to, &lines, token)
     interrupt.check(status)
 
 
@@ -179,7 +172,7 @@ def short_length(y, axis, out, n_threads):
         target = <double*>cnp.PyArray_DATA(out)
         if target != source and source < target + n and target < source + n:
             return 0
-    return n if n <= MAX_SHORT_LENGTH and doubles_within(source, n, 1e150) else 0
+    return n if n <= MAX_SHORT and doubles_within(source, n, MAX_MAGNITUDE) else 0
 
 
 def apply_to_vector(LineOperator operator not None, cnp.ndarray y not None, out):

@@ -5,6 +5,7 @@ from libc.float cimport FLT_MAX
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
+from fusedprox._kernels.core.avx2_record cimport avx2_ran, note_avx2
 from fusedprox._kernels.core.simd cimport avx2_void, use_avx2
 
 cnp.import_array()
@@ -19,8 +20,8 @@ ctypedef fused Index:
     int64_t
 
 
-# Magnitudes, NaN last, are ordered like their bit patterns. So `limit - magnitude`, in
-# integers, borrows into the top bit for a bad entry, and an OR of these vectorises.
+# As integers, magnitudes keep their order, and NaN comes after infinity. So the top bit
+# of `limit - magnitude` is set just for a bad entry, and an OR of these vectorises.
 cdef inline void scan_doubles(
     const double* x, Py_ssize_t n, double limit, uint64_t* borrows
 ) noexcept nogil:
@@ -36,6 +37,7 @@ cdef inline void scan_doubles(
 cdef avx2_void scan_doubles_avx2(
     const double* x, Py_ssize_t n, double limit, uint64_t* borrows
 ) noexcept nogil:
+    note_avx2()
     scan_doubles(x, n, limit, borrows)
 
 
@@ -97,7 +99,7 @@ def all_non_negative(cnp.ndarray array not None):
 def copy_if_ordered(const Index[:] tails, const Index[:] heads, int32_t[:, ::1] edges):
     """Copy valid pairs to `edges` as i < j; tell whether they rise and have no loop.
 
-    It leaves at the first pair that does not.
+    It stops at the first pair that does not.
     """
     cdef int64_t low, high, key, last = -1
     cdef Py_ssize_t e = 0
@@ -110,3 +112,8 @@ def copy_if_ordered(const Index[:] tails, const Index[:] heads, int32_t[:, ::1] 
             edges[e, 0], edges[e, 1], last = <int32_t>low, <int32_t>high, key
             e += 1
     return e == edges.shape[0]
+
+
+def ran_avx2():
+    """Tell whether this module has run an AVX2 loop."""
+    return avx2_ran

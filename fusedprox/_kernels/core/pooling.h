@@ -43,8 +43,8 @@ FUSEDPROX_AVX2 static inline int fusedprox_blocks_pool(
     __m256d step = _mm256_loadu_pd(anchor + 1) - _mm256_loadu_pd(anchor);
     __m256d gap = step * (left * right)
         + (_mm256_loadu_pd(excess + 1) * left - _mm256_loadu_pd(excess) * right);
-    __m256d pull = (left + right) * (left * right);
-    return _mm256_movemask_pd(_mm256_cmp_pd(gap, _mm256_set1_pd(lam) * pull, _CMP_NGT_UQ));
+    __m256d rate = (left + right) * (left * right);
+    return _mm256_movemask_pd(_mm256_cmp_pd(gap, _mm256_set1_pd(lam) * rate, _CMP_NGT_UQ));
 }
 
 FUSEDPROX_AVX2 static ptrdiff_t fusedprox_find_violators(

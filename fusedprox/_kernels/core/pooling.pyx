@@ -3,13 +3,14 @@
 Pushing blocks on a stack mispredicts a branch at nearly every merge. But violators may
 be pooled in any order. So while they are common, a round finds them all, joins them and
 closes the gaps, in loops whose branches do not depend on the data. The last few are
-then settled one by one. Rounds pay only with AVX2, so other processors use the stack,
+then pooled one by one. Rounds pay only with AVX2, so other processors use the stack,
 and their sums may round differently.
 """
 
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport uint8_t
 
+from fusedprox._kernels.core.avx2_record cimport avx2_ran, note_avx2
 from fusedprox._kernels.core.simd cimport use_avx2
 
 
@@ -29,35 +30,34 @@ cdef bint AVX2 = use_avx2()
 cdef enum:
     # Rounds go on while more than one block in this many is a violator. So each one
     # shortens the batch by that share, and their cost is linear in all.
-    RARE = 16
+    RARE_VIOLATORS = 16
     # Fewer blocks than this go straight on the stack.
-    FEW = 128
+    MIN_BATCH = 128
     KEPT_BYTES = POOL_BATCH >> 2
 
 
 # Blocks 0..n of `blocks`. The pooled stack lies before them, at negative places.
-cdef struct Batch:
-    Blocks blocks
+cdef struct PoolBatch:
+    BlockArrays blocks
     Py_ssize_t n
     Py_ssize_t bottom, top  # the stack's first place, and one past its last
     uint8_t* kept  # four bits to a byte: whether each block stays
 
 
-cdef inline bint is_kept(const Batch* batch, Py_ssize_t k) noexcept nogil:
+cdef inline bint is_kept(const PoolBatch* batch, Py_ssize_t k) noexcept nogil:
     return batch.kept[k >> 2] >> (k & 3) & 1
 
 
-cdef inline void set_kept(const Batch* batch, Py_ssize_t k, int kept) noexcept nogil:
+cdef inline void set_kept(PoolBatch* batch, Py_ssize_t k, int kept) noexcept nogil:
     batch.kept[k >> 2] = batch.kept[k >> 2] & ~(1 << (k & 3)) | kept << (k & 3)
 
 
 cdef inline Py_ssize_t find_violators(
-    const Batch* batch, double lam, int64_t* violators
+    PoolBatch* batch, double lam, int64_t* violators
 ) noexcept nogil:
     # Lists the blocks that pool with the next one, and keeps just the others.
-    cdef Blocks blocks = batch.blocks
+    cdef BlockArrays blocks = batch.blocks
     cdef ptrdiff_t count = 0, k
-    cdef Block left, right
     cdef bint pools
     cdef ptrdiff_t done = find_violators_avx2(
         blocks.anchor, blocks.excess, blocks.weight, batch.n, lam, batch.kept,
@@ -65,17 +65,16 @@ cdef inline Py_ssize_t find_violators(
     )
     batch.kept[done >> 2] = 0b1111
     for k in range(done, batch.n - 1):
-        left, right = get_block(blocks, k), get_block(blocks, k + 1)
-        pools = blocks_pool(&left, &right, lam)
+        pools = blocks_pool(get_block(blocks, k), get_block(blocks, k + 1), lam)
         set_kept(batch, k, not pools)
         violators[count] = k
         count += pools
     return count
 
 
-cdef inline Py_ssize_t pack(const Batch* batch, ptrdiff_t to) noexcept nogil:
+cdef inline Py_ssize_t pack(const PoolBatch* batch, ptrdiff_t to) noexcept nogil:
     # Moves the kept blocks to the places from `to` <= 0 on, and returns their end.
-    cdef Blocks blocks = batch.blocks
+    cdef BlockArrays blocks = batch.blocks
     cdef ptrdiff_t k
     cdef ptrdiff_t done = pack_blocks_avx2(
         blocks.anchor, blocks.excess, blocks.weight, blocks.end, batch.n, batch.kept,
@@ -87,17 +86,19 @@ cdef inline Py_ssize_t pack(const Batch* batch, ptrdiff_t to) noexcept nogil:
     return to
 
 
-cdef inline Py_ssize_t settle(Batch* batch, Py_ssize_t k, double lam) noexcept nogil:
+cdef inline Py_ssize_t pool_both_ways(
+    PoolBatch* batch, Py_ssize_t k, double lam
+) noexcept nogil:
     # Pools block k both ways, given that the kept blocks before it are pooled. The
     # union stays at the place of its last part, which is returned.
-    cdef Block block = get_block(batch.blocks, k), other
+    cdef PooledBlock block = get_block(batch.blocks, k), other
     cdef Py_ssize_t before = k - 1
     while True:
         while k + 1 < batch.n:
             other = get_block(batch.blocks, k + 1)
-            if not blocks_pool(&block, &other, lam):
+            if not blocks_pool(block, other, lam):
                 break
-            block = joined_blocks(&block, &other)
+            block = joined(block, other)
             set_kept(batch, k, False)
             k += 1
         while before >= 0 and not is_kept(batch, before):
@@ -107,9 +108,9 @@ cdef inline Py_ssize_t settle(Batch* batch, Py_ssize_t k, double lam) noexcept n
             if before < batch.bottom:
                 break
         other = get_block(batch.blocks, before)
-        if not blocks_pool(&other, &block, lam):
+        if not blocks_pool(other, block, lam):
             break
-        block = joined_blocks(&other, &block)
+        block = joined(other, block)
         if before < 0:
             batch.top -= 1
         else:
@@ -120,53 +121,50 @@ cdef inline Py_ssize_t settle(Batch* batch, Py_ssize_t k, double lam) noexcept n
 
 
 cdef Py_ssize_t pool_batch(
-    Blocks blocks, Py_ssize_t depth, Py_ssize_t start, Py_ssize_t n, double lam
+    BlockArrays blocks, Py_ssize_t depth, Py_ssize_t start, Py_ssize_t n, double lam
 ) noexcept nogil:
     # Pools the n blocks from `start` into the first `depth`, and returns the new depth.
     cdef uint8_t[KEPT_BYTES] kept
     cdef int64_t[POOL_BATCH] violators
-    cdef Batch batch = Batch(
-        blocks_from(blocks, start), n, -start, depth - start, &kept[0]
-    )
-    cdef Py_ssize_t n_violators, settled, i, k
-    cdef Block left, right
-    blocks = batch.blocks
+    cdef BlockArrays row = blocks_from(blocks, start)
+    cdef PoolBatch batch = PoolBatch(row, n, -start, depth - start, &kept[0])
+    cdef Py_ssize_t n_violators, pooled_to, i, k
+    note_avx2()
     while True:
         n_violators = find_violators(&batch, lam, violators)
-        if n_violators * RARE <= batch.n:
+        if n_violators * RARE_VIOLATORS <= batch.n:
             break
         # A join only deepens the violation at the next boundary, so a run pools whole.
         for i in range(n_violators):
             k = violators[i]
-            left, right = get_block(blocks, k), get_block(blocks, k + 1)
-            put_block(blocks, k + 1, joined_blocks(&left, &right))
+            put_block(row, k + 1, joined(get_block(row, k), get_block(row, k + 1)))
         batch.n = pack(&batch, 0)
-    settled = settle(&batch, 0, lam)
+    pooled_to = pool_both_ways(&batch, 0, lam)
     for i in range(n_violators):
-        if violators[i] > settled:
-            settled = settle(&batch, violators[i], lam)
+        if violators[i] > pooled_to:
+            pooled_to = pool_both_ways(&batch, violators[i], lam)
     return start + pack(&batch, batch.top)
 
 
 cdef Py_ssize_t pool_in_turn(
-    Blocks blocks, Py_ssize_t depth, Py_ssize_t k, Py_ssize_t n, double lam
+    BlockArrays blocks, Py_ssize_t depth, Py_ssize_t k, Py_ssize_t n, double lam
 ) noexcept nogil:
     # Pushes blocks k..n, for k < n. Looking back only after a run of merges to the
     # right saves a fifth of the time.
-    cdef Block top, ahead
+    cdef PooledBlock top, ahead
     depth = push_block(blocks, depth, get_block(blocks, k), lam)
     top = get_block(blocks, depth - 1)
     k += 1
     while k < n:
         ahead = get_block(blocks, k)
-        if blocks_pool(&top, &ahead, lam):
+        if blocks_pool(top, ahead, lam):
             while True:
-                top = joined_blocks(&top, &ahead)
+                top = joined(top, ahead)
                 k += 1
                 if k == n:
                     break
                 ahead = get_block(blocks, k)
-                if not blocks_pool(&top, &ahead, lam):
+                if not blocks_pool(top, ahead, lam):
                     break
             depth = push_block(blocks, depth - 1, top, lam)
             top = get_block(blocks, depth - 1)
@@ -179,11 +177,16 @@ cdef Py_ssize_t pool_in_turn(
 
 
 cdef Py_ssize_t pool_blocks(
-    Blocks blocks, Py_ssize_t depth, Py_ssize_t n, double lam
+    BlockArrays blocks, Py_ssize_t depth, Py_ssize_t n, double lam
 ) noexcept nogil:
     cdef Py_ssize_t k = depth, size
-    while AVX2 and n - k >= FEW:
+    while AVX2 and n - k >= MIN_BATCH:
         size = min(n - k, POOL_BATCH)
         depth = pool_batch(blocks, depth, k, size, lam)
         k += size
     return pool_in_turn(blocks, depth, k, n, lam) if k < n else depth
+
+
+def ran_avx2():
+    """Tell whether this module has run an AVX2 loop."""
+    return avx2_ran

@@ -15,6 +15,7 @@ from libc.float cimport DBL_MAX
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
+from fusedprox._kernels.core.avx2_record cimport avx2_ran, note_avx2
 from fusedprox._kernels.core.interrupt cimport Interrupt, interrupted
 from fusedprox._kernels.core.simd cimport avx2_void, use_avx2
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
@@ -23,27 +24,39 @@ cdef bint AVX2 = use_avx2()
 
 cdef enum:
     # Up to this many values are sorted by insertion.
-    FEW = 24
+    MAX_INSERTION = 24
     # Up to this many, with their scratch space, fit the cache and take one round of two
     # digits. More are first split into buckets that do.
     INDEX_BITS = 16
-    IN_CACHE = 1 << INDEX_BITS
-    MAX_DIGIT_BITS = 11
+    MAX_IN_CACHE = 1 << INDEX_BITS
+    MAX_DIGIT_BITS = 11  # two histograms of this size fit the first level of cache
+    # Buckets aim at 2**12 values each. More than 2**10 of them would thrash the TLB.
+    BUCKET_SIZE_BITS = 12
     MIN_BUCKET_BITS = 8
     MAX_BUCKET_BITS = 10
-    LINEAR_ROUNDS = 3
+    LINEAR_ROUNDS = 3  # deeper rounds take their keys from the bit patterns
     # Keys are computed this many at a time, by a loop that vectorises.
     KEY_BATCH = 512
     VALUES_BETWEEN_POLLS = 1 << 20
 
 
-cdef struct Scratch:
+cdef struct SortScratch:
     double* values  # n
     int32_t* tags  # n
-    uint32_t* keys  # min(n, IN_CACHE)
-    uint32_t* staged  # min(n, IN_CACHE)
+    uint32_t* keys  # min(n, MAX_IN_CACHE)
+    uint32_t* staged  # min(n, MAX_IN_CACHE)
     uint32_t* counts  # two histograms
     StopToken* token
+
+
+# One round sorts n values and their tags into the two outputs.
+cdef struct SortRound:
+    const double* values
+    const int32_t* tags  # NULL stands for 0..n-1
+    Py_ssize_t n
+    double* out_values
+    int32_t* out_tags
+    int linear_rounds  # how many more rounds may use linear keys
 
 
 cdef struct Quantiser:
@@ -54,7 +67,7 @@ cdef struct Quantiser:
 
 
 cdef struct Extent:
-    int64_t low, high
+    int64_t low, high  # as `ordered_bits`
     bint is_sorted
 
 
@@ -81,7 +94,7 @@ cdef inline int bit_length(uint64_t number) noexcept nogil:
     return length
 
 
-cdef inline void measure(
+cdef inline void find_extent(
     const double* values, Py_ssize_t n, Extent* extent
 ) noexcept nogil:
     # In integers, because a floating-point minimum does not vectorise.
@@ -100,25 +113,24 @@ cdef inline void measure(
     extent.high = high
 
 
-cdef avx2_void measure_avx2(
+cdef avx2_void find_extent_avx2(
     const double* values, Py_ssize_t n, Extent* extent
 ) noexcept nogil:
-    measure(values, n, extent)
+    note_avx2()
+    find_extent(values, n, extent)
 
 
 cdef inline Quantiser make_quantiser(
     const Extent* extent, int key_bits, bint linear
 ) noexcept nogil:
     cdef Quantiser q
-    cdef int range_bits
     q.low = from_ordered_bits(extent.low)
     q.scale = ((1 << key_bits) - 0.5) / (from_ordered_bits(extent.high) - q.low)
     q.linear = linear and 0 < q.scale <= DBL_MAX
     q.low_bits = <uint64_t>extent.low
     q.shift = 0
     if not q.linear:
-        range_bits = bit_length(<uint64_t>extent.high - q.low_bits)
-        q.shift = max(range_bits - key_bits, 0)
+        q.shift = max(bit_length(<uint64_t>extent.high - q.low_bits) - key_bits, 0)
     return q
 
 
@@ -163,95 +175,79 @@ cdef inline void insertion_sort(
         tags[hole] = tag
 
 
-cdef inline void refine(
-    double* values,
-    int32_t* tags,
-    Py_ssize_t n,
-    Py_ssize_t n_parent,
-    int linear_rounds,
-    const Scratch* scratch,
+cdef inline void sort_equal_keys(
+    SortRound r, Py_ssize_t start, Py_ssize_t n, const SortScratch* scratch
 ) noexcept nogil:
-    # Sorts, in place, the n values to which a round over n_parent gave one key. That
+    # Sorts, in place, the n outputs from `start` to which the round gave one key. The
     # round has read all its input, so the scratch space is free.
-    if n <= FEW:
+    cdef double* values = r.out_values + start
+    cdef int32_t* tags = r.out_tags + start
+    if n <= MAX_INSERTION:
         insertion_sort(values, tags, n)
         return
     memcpy(scratch.values, values, n * sizeof(double))
     memcpy(scratch.tags, tags, n * sizeof(int32_t))
-    linear_rounds = 0 if 2 * n > n_parent else linear_rounds - 1
-    sort_round(scratch.values, scratch.tags, n, values, tags, linear_rounds, scratch)
+    # Linear keys that left most of the values together are not tried again.
+    cdef int linear = 0 if 2 * n > r.n else r.linear_rounds - 1
+    run_round(SortRound(scratch.values, scratch.tags, n, values, tags, linear), scratch)
 
 
 cdef void split_into_buckets(
-    const double* values,
-    const int32_t* tags,
-    Py_ssize_t n,
-    double* out_values,
-    int32_t* out_tags,
-    const Extent* extent,
-    int linear_rounds,
-    const Scratch* scratch,
+    SortRound r, const Extent* extent, const SortScratch* scratch
 ) noexcept nogil:
-    cdef int key_bits = min(max(bit_length(n >> 12), MIN_BUCKET_BITS), MAX_BUCKET_BITS)
-    cdef Quantiser q = make_quantiser(extent, key_bits, linear_rounds > 0)
+    cdef int key_bits = bit_length(r.n >> BUCKET_SIZE_BITS)
+    key_bits = min(max(key_bits, MIN_BUCKET_BITS), MAX_BUCKET_BITS)
+    cdef Quantiser q = make_quantiser(extent, key_bits, r.linear_rounds > 0)
     cdef uint32_t[1 << MAX_BUCKET_BITS] ends
     cdef uint32_t* keys = scratch.keys
     cdef Py_ssize_t n_buckets = 1 << key_bits, start = 0, size, i, place, b
 
     memset(ends, 0, n_buckets * sizeof(uint32_t))
-    while start < n:
+    while start < r.n:
         if start % VALUES_BETWEEN_POLLS == 0 and interrupted(scratch.token):
             return
-        size = min(n - start, KEY_BATCH)
-        quantise(q, values + start, size, keys)
+        size = min(r.n - start, KEY_BATCH)
+        quantise(q, r.values + start, size, keys)
         for i in range(size):
             ends[keys[i]] += 1
         start += size
     counts_to_starts(ends, n_buckets)
 
     start = 0
-    while start < n:
+    while start < r.n:
         if start % VALUES_BETWEEN_POLLS == 0 and interrupted(scratch.token):
             return
-        size = min(n - start, KEY_BATCH)
-        quantise(q, values + start, size, keys)
+        size = min(r.n - start, KEY_BATCH)
+        quantise(q, r.values + start, size, keys)
         for i in range(size):
             place = ends[keys[i]]
             ends[keys[i]] += 1
-            out_values[place] = values[start + i]
-            out_tags[place] = tags[start + i] if tags else <int32_t>(start + i)
+            r.out_values[place] = r.values[start + i]
+            r.out_tags[place] = r.tags[start + i] if r.tags else <int32_t>(start + i)
         start += size
 
     start = 0
     for b in range(n_buckets):
-        size = ends[b] - start
-        if size > FEW and interrupted(scratch.token):
+        if ends[b] - start > MAX_INSERTION and interrupted(scratch.token):
             return
-        refine(out_values + start, out_tags + start, size, n, linear_rounds, scratch)
-        start += size
+        sort_equal_keys(r, start, ends[b] - start, scratch)
+        start = ends[b]
 
 
 cdef void sort_in_cache(
-    const double* values,
-    const int32_t* tags,
-    Py_ssize_t n,
-    double* out_values,
-    int32_t* out_tags,
-    const Extent* extent,
-    int linear_rounds,
-    const Scratch* scratch,
+    SortRound r, const Extent* extent, const SortScratch* scratch
 ) noexcept nogil:
     # At least 32 keys for each value, so that few values share one.
-    cdef int digit_bits = min((bit_length(n) + 6) // 2, MAX_DIGIT_BITS)
-    cdef Quantiser q = make_quantiser(extent, 2 * digit_bits, linear_rounds > 0)
-    cdef Py_ssize_t n_bins = 1 << digit_bits, i, source, place, start, stop
+    cdef int digit_bits = min((bit_length(r.n) + 6) // 2, MAX_DIGIT_BITS)
+    cdef Quantiser q = make_quantiser(extent, 2 * digit_bits, r.linear_rounds > 0)
+    cdef Py_ssize_t n = r.n, n_bins = 1 << digit_bits, i, source, place, start, stop
     cdef uint32_t* low_starts = scratch.counts
     cdef uint32_t* high_starts = scratch.counts + n_bins
     cdef uint32_t* keys = scratch.keys
     cdef uint32_t* staged = scratch.staged
     cdef uint32_t mask = <uint32_t>(n_bins - 1), key
 
-    quantise(q, values, n, keys)
+    quantise(q, r.values, n, keys)
     memset(scratch.counts, 0, 2 * n_bins * sizeof(uint32_t))
     for i in range(n):
         key = keys[i]
@@ -270,66 +266,50 @@ cdef void sort_in_cache(
         key = staged[i] >> INDEX_BITS
         place = high_starts[key]
         high_starts[key] += 1
-        out_tags[place] = staged[i] & (IN_CACHE - 1)
+        r.out_tags[place] = staged[i] & (MAX_IN_CACHE - 1)
     for i in range(n):
-        source = out_tags[i]
-        out_values[i] = values[source]
-        if tags:
-            out_tags[i] = tags[source]
+        source = r.out_tags[i]
+        r.out_values[i] = r.values[source]
+        if r.tags:
+            r.out_tags[i] = r.tags[source]
 
     # Invariant: out_values[:i] is sorted. A descent lies inside a run of one key.
     i = 1
     while i < n:
-        if out_values[i - 1] > out_values[i]:
-            key = key_of(&q, out_values[i])
-            start = i - 1
-            while start > 0 and key_of(&q, out_values[start - 1]) == key:
+        if r.out_values[i - 1] > r.out_values[i]:
+            key = key_of(&q, r.out_values[i])
+            start, stop = i - 1, i + 1
+            while start > 0 and key_of(&q, r.out_values[start - 1]) == key:
                 start -= 1
-            stop = i + 1
-            while stop < n and key_of(&q, out_values[stop]) == key:
+            while stop < n and key_of(&q, r.out_values[stop]) == key:
                 stop += 1
-            refine(
-                out_values + start, out_tags + start, stop - start, n, linear_rounds,
-                scratch,
-            )
+            sort_equal_keys(r, start, stop - start, scratch)
             i = stop
         i += 1
 
 
-cdef void sort_round(
-    const double* values,
-    const int32_t* tags,
-    Py_ssize_t n,
-    double* out_values,
-    int32_t* out_tags,
-    int linear_rounds,
-    const Scratch* scratch,
-) noexcept nogil:
+cdef void run_round(SortRound r, const SortScratch* scratch) noexcept nogil:
     cdef Extent extent
     cdef Py_ssize_t i
-    if n > FEW:
+    if r.n > MAX_INSERTION:
         if AVX2:
-            measure_avx2(values, n, &extent)
+            find_extent_avx2(r.values, r.n, &extent)
         else:
-            measure(values, n, &extent)
-    if n <= FEW or extent.is_sorted:
-        for i in range(n):
-            out_values[i] = values[i]
-            out_tags[i] = tags[i] if tags else <int32_t>i
-        if n <= FEW:
-            insertion_sort(out_values, out_tags, n)
-    elif n <= IN_CACHE:
-        sort_in_cache(
-            values, tags, n, out_values, out_tags, &extent, linear_rounds, scratch
-        )
+            find_extent(r.values, r.n, &extent)
+    if r.n <= MAX_INSERTION or extent.is_sorted:
+        for i in range(r.n):
+            r.out_values[i] = r.values[i]
+            r.out_tags[i] = r.tags[i] if r.tags else <int32_t>i
+        if r.n <= MAX_INSERTION:
+            insertion_sort(r.out_values, r.out_tags, r.n)
+    elif r.n <= MAX_IN_CACHE:
+        sort_in_cache(r, &extent, scratch)
     else:
-        split_into_buckets(
-            values, tags, n, out_values, out_tags, &extent, linear_rounds, scratch
-        )
+        split_into_buckets(r, &extent, scratch)
 
 
 cdef size_t sort_workspace_bytes(Py_ssize_t n) noexcept nogil:
-    cdef size_t words = n + 2 * min(n, IN_CACHE) + (2 << MAX_DIGIT_BITS)
+    cdef size_t words = n + 2 * min(n, MAX_IN_CACHE) + (2 << MAX_DIGIT_BITS)
     return (n + (words + 1) // 2) * sizeof(double)
 
 
@@ -342,15 +322,17 @@ cdef int sort_tagged(
     void* workspace,
     StopToken* token=NULL,
 ) noexcept nogil:
-    cdef Scratch scratch
+    cdef SortScratch scratch
     scratch.values = <double*>workspace
     scratch.tags = <int32_t*>(scratch.values + n)
     scratch.keys = <uint32_t*>(scratch.tags + n)
-    scratch.staged = scratch.keys + min(n, IN_CACHE)
-    scratch.counts = scratch.staged + min(n, IN_CACHE)
+    scratch.staged = scratch.keys + min(n, MAX_IN_CACHE)
+    scratch.counts = scratch.staged + min(n, MAX_IN_CACHE)
     scratch.token = token
-    sort_round(values, tags, n, sorted_values, sorted_tags, LINEAR_ROUNDS, &scratch)
-    return INTERRUPTED if n > IN_CACHE and interrupted(token) else OK
+    run_round(
+        SortRound(values, tags, n, sorted_values, sorted_tags, LINEAR_ROUNDS), &scratch
+    )
+    return INTERRUPTED if n > MAX_IN_CACHE and interrupted(token) else OK
 
 
 def sort(const double[::1] values):
@@ -371,3 +353,8 @@ def sort(const double[::1] values):
             )
     interrupt.check(status)
     return sorted_array, order_array
+
+
+def ran_avx2():
+    """Tell whether this module has run an AVX2 loop."""
+    return avx2_ran

@@ -1,3 +1,4 @@
+# NumPy arrays as raw pointers, for calls too short to pay for a memoryview.
 cimport numpy as cnp
 
 
@@ -9,3 +10,7 @@ cdef inline bint is_plain_vector(object array, int type_number) noexcept:
         and cnp.PyArray_TYPE(array) == type_number
         and cnp.PyArray_ISCARRAY_RO(array)
     )
+
+
+cdef inline void* data_or_null(cnp.ndarray array) noexcept:
+    return NULL if array is None else cnp.PyArray_DATA(array)

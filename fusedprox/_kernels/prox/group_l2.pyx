@@ -8,7 +8,7 @@ from libc.string cimport memset
 from fusedprox._kernels.core.batch cimport LineOperator
 from fusedprox._kernels.core.interrupt cimport StopToken
 from fusedprox._kernels.core.status cimport OK
-from fusedprox._kernels.core.vector cimport is_plain_vector
+from fusedprox._kernels.core.vector cimport data_or_null, is_plain_vector
 
 cnp.import_array()
 
@@ -26,7 +26,7 @@ cdef void solve_group_l2(
     double* out,
     double* factors,
 ) noexcept nogil:
-    cdef double* norms = factors
+    cdef double* norms = factors  # each norm gives way to its factor at the end
     cdef bint out_of_range = False
     cdef Py_ssize_t i, g
     memset(norms, 0, n_groups * sizeof(double))
@@ -52,7 +52,7 @@ cdef void solve_group_l2(
 
 
 def count_codes(groups, Py_ssize_t n):
-    """Return a bound on the labels if they can serve as codes as they stand, or 0."""
+    """Return a bound on the labels if they are n small indices, or else 0."""
     cdef const size_t* codes
     cdef size_t bits = 0
     cdef Py_ssize_t i
@@ -74,18 +74,13 @@ cdef class GroupL2Operator(LineOperator):
     cdef tuple arrays
 
     def __init__(
-        self,
-        cnp.ndarray groups not None,
-        Py_ssize_t n_groups,
-        double lam,
-        cnp.ndarray lams,
+        self, cnp.ndarray groups, Py_ssize_t n_groups, double lam, cnp.ndarray lams
     ):
         self.nanoseconds_an_entry = 3
         self.arrays = groups, lams
-        self.groups = <const Py_ssize_t*>cnp.PyArray_DATA(groups)
+        self.groups = <const Py_ssize_t*>data_or_null(groups)
         self.n_groups, self.lam = n_groups, lam
-        if lams is not None:
-            self.lams = <const double*>cnp.PyArray_DATA(lams)
+        self.lams = <const double*>data_or_null(lams)
 
     cdef size_t workspace_bytes(self, Py_ssize_t n) noexcept nogil:
         return self.n_groups * sizeof(double)

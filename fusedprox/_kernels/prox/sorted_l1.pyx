@@ -18,8 +18,7 @@ from libc.string cimport memset
 from fusedprox._kernels.core.batch cimport LineOperator
 from fusedprox._kernels.core.interrupt cimport POLL_MASK, StopToken, interrupted
 from fusedprox._kernels.core.pooling cimport (
-    Block,
-    Blocks,
+    BlockArrays,
     block_mean,
     blocks_bytes,
     blocks_in,
@@ -29,14 +28,14 @@ from fusedprox._kernels.core.pooling cimport (
 )
 from fusedprox._kernels.core.sort cimport sort_tagged, sort_workspace_bytes
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
-from fusedprox._kernels.prox.tv1d cimport shrunk
 from fusedprox._kernels.core.vector cimport is_plain_vector
+from fusedprox._kernels.prox.tv1d cimport shrunk
 
 cnp.import_array()
 
 cdef enum:
-    MAX_BINS = 1024
-    ENTRIES_A_BIN = 4
+    MAX_BINS = 1024  # the counts stay in the first level of cache
+    ENTRIES_A_BIN = 4  # finer bins would cost more than the sorting that they save
     # Fewer entries than this are sorted without a histogram.
     MIN_SCREENED = 32
 
@@ -97,8 +96,8 @@ cdef int solve_sorted_l1(
     cdef double* sorted_keys = <double*>workspace
     cdef double* keys = sorted_keys + tagged
     cdef int32_t* tags = <int32_t*>(keys + n)
-    cdef Blocks blocks = blocks_in(keys, n)
-    cdef Block block
+    cdef void* scratch = keys + tagged
+    cdef BlockArrays blocks = blocks_in(keys, n)  # once the sort has read its input
     cdef int32_t* order
     cdef int32_t negative
     cdef double threshold = weights[0], magnitude
@@ -117,7 +116,7 @@ cdef int solve_sorted_l1(
         keys[k] = -fabs(y[tags[k]])
         tags[k] ^= -<int32_t>(y[tags[k]] < 0)
     order = <int32_t*>(sorted_keys + kept)
-    if sort_tagged(keys, tags, kept, sorted_keys, order, keys + tagged, token) != OK:
+    if sort_tagged(keys, tags, kept, sorted_keys, order, scratch, token) != OK:
         return INTERRUPTED
     for k in range(kept):
         if k & POLL_MASK == POLL_MASK and interrupted(token):
@@ -128,22 +127,21 @@ cdef int solve_sorted_l1(
 
     memset(out, 0, n * sizeof(double))
     for b in range(depth):
-        block = get_block(blocks, b)
-        magnitude = -block_mean(&block)
+        magnitude = -block_mean(get_block(blocks, b))
         if magnitude <= 0:
             break
         signed_values[0], signed_values[1] = magnitude, -magnitude
-        for k in range(start, block.end):
+        for k in range(start, blocks.end[b]):
             if k & POLL_MASK == POLL_MASK and interrupted(token):
                 return INTERRUPTED
             negative = order[k] < 0
             out[order[k] ^ -negative] = signed_values[negative]
-        start = block.end
+        start = blocks.end[b]
     return OK
 
 
 def are_falling_weights(weights, Py_ssize_t n):
-    """Tell whether `weights` is, as it stands, what `SortedL1Operator` takes."""
+    """Tell whether `SortedL1Operator` can take `weights` with no conversion."""
     return (
         is_plain_vector(weights, cnp.NPY_DOUBLE)
         and cnp.PyArray_SIZE(weights) == n

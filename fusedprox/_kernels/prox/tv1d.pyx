@@ -9,10 +9,10 @@ tube. Two methods find the plateaus, and take turns:
   direct algorithm for 1D total variation denoising", 2013. It keeps nothing of what it
   read beyond the plateau. That is the fastest way through noise, but quadratic on a
   smooth rise, where it reads far ahead for each short plateau.
-- `climb` takes over when the scan has read too much twice. While x rises it is an
+- `pool_monotone` takes over when the scan has reread too much. While x rises it is an
   isotonic regression, so pooled blocks remember all that was read ahead. The first
   step down comes after every node that was read for a step up, so one stack is enough,
-  and no node is read by more than a few climbs.
+  and no node is read by more than a few calls.
 
 Sums are taken about a value of the plateau itself, never from the chain's start: a
 shift of the data or an outlier elsewhere costs no digits.
@@ -24,22 +24,23 @@ from libc.string cimport memmove
 
 from fusedprox._kernels.core.batch cimport LineOperator
 from fusedprox._kernels.core.interrupt cimport interrupted
-from fusedprox._kernels.core.pooling cimport (
-    Block,
-    block_gap,
-    joined_blocks,
-    single_block,
-)
+from fusedprox._kernels.core.pooling cimport PooledBlock, block_gap, joined
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
+from fusedprox._kernels.core.vector cimport data_or_null
 
 cnp.import_array()
 
 cdef enum:
-    # The scan may read this many nodes ahead for each that it settles, and run up this
-    # much debt, before a climb takes over.
+    # The scan may read this many nodes ahead for each that it settles. Once its reads
+    # beyond that allowance pass the maximum, `pool_monotone` takes over.
     READS_A_NODE = 4
-    MAX_DEBT = 128
-    FILL_WIDTH = 8
+    MAX_REREADS = 128
+    FILL_WIDTH = 8  # a cache line of doubles
+    # Sums that have lost weight by this factor may have cancelled.
+    MAX_CANCELLATION = 1024
+    # The stack moves back into cached memory once this many blocks have left its front.
+    MIN_RECYCLED = 256
+    MAX_SCALE_EXPONENT = 1000  # a larger power of two might overflow
     NODES_BETWEEN_POLLS = 1 << 20
 
 # With weights below 2 no dual value reaches this, so it can stand for infinity.
@@ -67,7 +68,7 @@ ctypedef fused Chain:
 
 
 # How far the solution has got: x[:start] is final, and u before `start` is `dual`.
-cdef struct Progress:
+cdef struct SolvedPrefix:
     double* x
     Py_ssize_t start
     double dual
@@ -97,7 +98,7 @@ cdef inline double lam_before(Chain chain, Py_ssize_t k) noexcept nogil:
 cdef inline void fill(
     double* x, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t limit, double value
 ) noexcept nogil:
-    # May write on up to `limit`: whole strides spare short plateaus a missed branch.
+    # It may write past `stop`, up to `limit`, to spare short plateaus a missed branch.
     cdef Py_ssize_t i
     if stop + FILL_WIDTH > limit:
         for i in range(start, stop):
@@ -109,21 +110,21 @@ cdef inline void fill(
         start += FILL_WIDTH
 
 
-cdef void scan(Chain chain, Progress* progress) noexcept nogil:
-    # Settles plateaus until the chain ends, the debt is too high or it is time to poll.
+cdef void scan(Chain chain, SolvedPrefix* solved) noexcept nogil:
+    # Settles plateaus until the chain ends, it has reread too much or must poll.
     cdef const double* y = chain.y
-    cdef double* x = progress.x
-    cdef Py_ssize_t last = chain.n - 1, start = progress.start, debt = 0
-    cdef Py_ssize_t pause = min(last, start + NODES_BETWEEN_POLLS)
+    cdef double* x = solved.x
+    cdef Py_ssize_t last = chain.n - 1, start = solved.start, rereads = 0
+    cdef Py_ssize_t next_poll = min(last, start + NODES_BETWEEN_POLLS)
     cdef Py_ssize_t limit = 0 if x == y else chain.n
     cdef Py_ssize_t k, low_end, high_end, end
-    cdef double dual = progress.dual, anchor, heaviest, excess, weight, share, step
+    cdef double dual = solved.dual, anchor, heaviest, excess, weight, inverse, step
     cdef double low, high, new_low, new_high, floor, ceiling
     cdef double[2] offsets
     cdef double[2] directions = [-1.0, 1.0]
     cdef bint up = False
 
-    while start < pause and debt <= MAX_DEBT:
+    while start < next_poll and rereads <= MAX_REREADS:
         anchor = y[start]
         heaviest = weight = weight_at(chain, start)
         excess = 0.0
@@ -149,12 +150,12 @@ cdef void scan(Chain chain, Progress* progress) noexcept nogil:
                 floor = (excess - dual) / weight
                 if low <= floor <= high:
                     fill(x, start, last + 1, 0, anchor + floor)
-                    progress.start = last + 1
+                    solved.start = last + 1
                     return
                 break
-            share = 1.0 / weight
-            floor = (excess - (dual + lam_at(chain, k))) * share
-            ceiling = (excess + (lam_at(chain, k) - dual)) * share
+            inverse = 1.0 / weight
+            floor = (excess - (dual + lam_at(chain, k))) * inverse
+            ceiling = (excess + (lam_at(chain, k) - dual)) * inverse
             new_low = floor if floor > low else low
             new_high = ceiling if ceiling < high else high
             if new_low > new_high:
@@ -164,39 +165,39 @@ cdef void scan(Chain chain, Progress* progress) noexcept nogil:
             low, high = new_low, new_high
             k += 1
 
-        # On noise the direction is a coin's toss, so nothing here branches on it.
+        # On noise the direction is unpredictable, so nothing here branches on it.
         up = floor > high
         offsets[0], offsets[1] = low, high
         end = low_end + ((high_end - low_end) & -<Py_ssize_t>up)
         dual = directions[up] * lam_at(chain, end)
         fill(x, start, end + 1, limit, anchor + offsets[up])
-        debt = max(debt + k - end - READS_A_NODE * (end + 1 - start), 0)
+        rereads = max(rereads + k - end - READS_A_NODE * (end + 1 - start), 0)
         start = end + 1
 
     if start == last:
         x[last] = y[last] - dual / weight_at(chain, last)
         start += 1
-    progress.start, progress.dual, progress.direction = start, dual, directions[up]
+    solved.start, solved.dual, solved.direction = start, dual, directions[up]
 
 
-cdef void copy_ramp(PlainChain chain, Progress* progress) noexcept nogil:
+cdef void copy_ramp(PlainChain chain, SolvedPrefix* solved) noexcept nogil:
     # Where the data itself goes on rising, x = y, up to the last node that has more
-    # than 2 lam of data above it: no later fall can pull that one down.
+    # than 2 lam of data above it: no later fall can lower that one.
     cdef const double* y = chain.y
-    cdef double sign = progress.direction, above = 0.0
-    cdef Py_ssize_t start = progress.start, top = start, stop
+    cdef double sign = solved.direction, above = 0.0
+    cdef Py_ssize_t start = solved.start, top = start, stop
     while top < chain.n - 1 and sign * (y[top + 1] - y[top]) >= 0:
         top += 1
     stop = top
     while stop > start and above <= 2 * chain.lam:
         stop -= 1
         above += (top - stop) * sign * (y[stop + 1] - y[stop])
-    memmove(progress.x + start, y + start, (stop - start) * sizeof(double))
-    progress.start = stop
+    memmove(solved.x + start, y + start, (stop - start) * sizeof(double))
+    solved.start = stop
 
 
-cdef inline bint pools(
-    Chain chain, const Block* left, const Block* right, Py_ssize_t start
+cdef inline bint fail_to_rise(
+    Chain chain, PooledBlock left, PooledBlock right, Py_ssize_t start
 ) noexcept nogil:
     # Whether two blocks from `start` on, with u on the ceiling at their ends, fail to
     # rise. The lams stay out of the blocks' sums, where a huge one would absorb them.
@@ -210,8 +211,8 @@ cdef inline bint pools(
     return gap <= 0
 
 
-cdef inline double lift(
-    Chain chain, const Block* block, Py_ssize_t start
+cdef inline double block_offset(
+    Chain chain, PooledBlock block, Py_ssize_t start
 ) noexcept nogil:
     # The block's value less its anchor, with u on the ceiling at both ends.
     return (
@@ -220,30 +221,30 @@ cdef inline double lift(
 
 
 cdef void step_down(
-    Chain chain, Progress* progress, Py_ssize_t stop, double guess
+    Chain chain, SolvedPrefix* solved, Py_ssize_t stop, double guess
 ) noexcept nogil:
-    # Settles the plateau that ends a climb. Its value is summed afresh about `guess`,
-    # which carries the rounding of the whole climb.
-    cdef double dual = -progress.direction * lam_before(chain, stop)
-    cdef double excess = dual - progress.dual, weight = 0.0
+    # Settles the plateau that ends a rise. Its value is summed afresh about `guess`,
+    # which carries the rounding of the whole rise.
+    cdef double dual = -solved.direction * lam_before(chain, stop)
+    cdef double excess = dual - solved.dual, weight = 0.0
     cdef Py_ssize_t k
-    for k in range(progress.start, stop):
+    for k in range(solved.start, stop):
         excess += (chain.y[k] - guess) * weight_at(chain, k)
         weight += weight_at(chain, k)
-    fill(progress.x, progress.start, stop, 0, guess + excess / weight)
-    progress.start, progress.dual = stop, dual
+    fill(solved.x, solved.start, stop, 0, guess + excess / weight)
+    solved.start, solved.dual = stop, dual
 
 
-cdef void climb(
-    Chain chain, Progress* progress, Block* blocks, StopToken* token
+cdef void pool_monotone(
+    Chain chain, SolvedPrefix* solved, PooledBlock* blocks, StopToken* token
 ) noexcept nogil:
     # Goes on in the direction of the last step; data is mirrored to make that "up".
-    cdef double sign = progress.direction
-    cdef Py_ssize_t start = progress.start, k, low_end = start, front = 0, depth = 0
+    cdef double sign = solved.direction
+    cdef Py_ssize_t start = solved.start, k, low_end = start, front = 0, depth = 0
     cdef double anchor = sign * chain.y[start], heaviest = weight_at(chain, start)
     cdef double excess = 0.0, weight = 0.0, peak_weight = 0.0
     cdef double low = -INFINITY, high = 0.0, offset = 0.0, value, floor
-    cdef Block block
+    cdef PooledBlock block
 
     # Invariant: blocks[front:depth] are the isotonic fit to the window start..k-1,
     # whose sums about the anchor are `excess` and `weight`. Less the anchor, the next
@@ -263,20 +264,20 @@ cdef void climb(
         excess += (value - anchor) * weight_at(chain, k)
         weight += weight_at(chain, k)
 
-        block = single_block(value, weight_at(chain, k), k)
-        while depth > front and pools(
-            chain, &blocks[depth - 1], &block,
+        block = PooledBlock(value, 0.0, weight_at(chain, k), k + 1)
+        while depth > front and fail_to_rise(
+            chain, blocks[depth - 1], block,
             blocks[depth - 2].end if depth - 1 > front else start,
         ):
             depth -= 1
-            block = joined_blocks(&blocks[depth], &block)
+            block = joined(blocks[depth], block)
         blocks[depth] = block
         depth += 1
         if depth == front + 1:
-            offset = lift(chain, &block, start)
+            offset = block_offset(chain, block, start)
             high = (block.anchor - anchor) + offset
             if high < low:
-                step_down(chain, progress, low_end + 1, sign * (anchor + low))
+                step_down(chain, solved, low_end + 1, sign * (anchor + low))
                 return
 
         floor = excess - (lam_at(chain, start - 1) + lam_before(chain, k + 1))
@@ -285,49 +286,48 @@ cdef void climb(
         peak_weight = max(peak_weight, weight)
         while floor > high * weight and depth > front + 1:
             block = blocks[front]
-            fill(progress.x, start, block.end, 0, sign * (block.anchor + offset))
-            progress.start = start = block.end
-            progress.dual = sign * lam_at(chain, start - 1)
+            fill(solved.x, start, block.end, 0, sign * (block.anchor + offset))
+            solved.start = start = block.end
+            solved.dual = sign * lam_at(chain, start - 1)
             excess -= block.excess + (block.anchor - anchor) * block.weight
             weight -= block.weight
-            if k - start < 2 or 1024 * weight < peak_weight:
+            if k - start < 2 or MAX_CANCELLATION * weight < peak_weight:
                 # Little is lost by starting afresh, and the sums may have cancelled.
                 return
             front += 1
-            offset = lift(chain, &blocks[front], start)
+            offset = block_offset(chain, blocks[front], start)
             high = (blocks[front].anchor - anchor) + offset
             floor = excess - (lam_at(chain, start - 1) + lam_before(chain, k + 1))
         low, low_end = floor / weight, k
-        if front > 256 + 4 * (depth - front):
-            # Reuse memory that is in the cache.
+        if front > MIN_RECYCLED + 4 * (depth - front):
             depth -= front
-            memmove(blocks, blocks + front, depth * sizeof(Block))
+            memmove(blocks, blocks + front, depth * sizeof(PooledBlock))
             front = 0
 
     # The tube has closed, so only rounding can have left more than one block.
     for k in range(front, depth):
-        value = blocks[k].anchor + lift(chain, &blocks[k], start)
-        fill(progress.x, start, blocks[k].end, 0, sign * value)
+        value = blocks[k].anchor + block_offset(chain, blocks[k], start)
+        fill(solved.x, start, blocks[k].end, 0, sign * value)
         start = blocks[k].end
-    progress.start = start
+    solved.start = start
 
 
 cdef int solve_chain(
-    Chain chain, double* x, Block* blocks, StopToken* token
+    Chain chain, double* x, PooledBlock* blocks, StopToken* token
 ) noexcept nogil:
-    cdef Progress progress = Progress(x, 0, 0.0, 0.0)
+    cdef SolvedPrefix solved = SolvedPrefix(x, 0, 0.0, 0.0)
     cdef Py_ssize_t next_poll = NODES_BETWEEN_POLLS
     while True:
-        scan(chain, &progress)
-        if progress.start == chain.n:
+        scan(chain, &solved)
+        if solved.start == chain.n:
             return OK
         if Chain is PlainChain:
-            copy_ramp(chain, &progress)
-        climb(chain, &progress, blocks, token)
-        if progress.start == chain.n:
+            copy_ramp(chain, &solved)
+        pool_monotone(chain, &solved, blocks, token)
+        if solved.start == chain.n:
             return OK
-        if progress.start >= next_poll or (token != NULL and token.stopped):
-            next_poll = progress.start + NODES_BETWEEN_POLLS
+        if solved.start >= next_poll or (token != NULL and token.stopped):
+            next_poll = solved.start + NODES_BETWEEN_POLLS
             if interrupted(token):
                 return INTERRUPTED
 
@@ -348,8 +348,8 @@ cdef void spread_over_gaps(
     double lam,
     double* out,
 ) noexcept nogil:
-    # Gives the weighted nodes their `values`, and each run of weightless ones those on
-    # its two sides, with the step on a cheapest edge. The chain's ends cost nothing.
+    # Gives the weighted nodes their `values`, and each gap of zero weights the values
+    # beside it, with the step on a cheapest edge. The chain's ends cost nothing.
     cdef Py_ssize_t start = 0, stop, k, first, last
     cdef double left = 0.0, right, cheapest, cost
     for stop in range(n + 1):
@@ -374,7 +374,7 @@ cdef void spread_over_gaps(
 
 
 cdef size_t tv1d_workspace_bytes(Py_ssize_t n, bint weighted) noexcept nogil:
-    return n * (sizeof(Block) + (3 * sizeof(double) if weighted else 0))
+    return n * (sizeof(PooledBlock) + (3 * sizeof(double) if weighted else 0))
 
 
 cdef int solve_tv1d(
@@ -389,7 +389,7 @@ cdef int solve_tv1d(
 ) noexcept nogil:
     cdef PlainChain plain = PlainChain(y, n, min(lam, MAX_LAM))
     if sample_weight == NULL and edge_weight == NULL:
-        return solve_chain(plain, out, <Block*>workspace, token)
+        return solve_chain(plain, out, <PooledBlock*>workspace, token)
 
     cdef double* values = <double*>workspace
     cdef double* weights = values + n
@@ -402,8 +402,8 @@ cdef int solve_tv1d(
         for k in range(n):
             largest = max(largest, sample_weight[k])
         frexp(largest, &exponent)
-        scale = ldexp(1.0, min(1 - exponent, 1000))
-    # Weightless nodes drop out, and leave the cheapest of their edges.
+        scale = ldexp(1.0, min(1 - exponent, MAX_SCALE_EXPONENT))
+    # Nodes of zero weight drop out, and leave the cheapest of their edges.
     for k in range(n):
         if sample_weight != NULL:
             weight = sample_weight[k]
@@ -416,10 +416,11 @@ cdef int solve_tv1d(
             lams[kept - 1] = min(lams[kept - 1], edge_lam(edge_weight, lam, k) * scale)
 
     cdef WeightedChain chain = WeightedChain(values, kept, weights, lams)
+    cdef PooledBlock* blocks = <PooledBlock*>(lams + n)
     if kept == n:
-        return solve_chain(chain, out, <Block*>(lams + n), token)
+        return solve_chain(chain, out, blocks, token)
     if kept > 0:
-        status = solve_chain(chain, values, <Block*>(lams + n), token)
+        status = solve_chain(chain, values, blocks, token)
     spread_over_gaps(values, sample_weight, edge_weight, n, lam, out)
     return status
 
@@ -438,10 +439,8 @@ cdef class ChainOperator(LineOperator):
         self.nanoseconds_an_entry = 12
         self.lam, self.l1 = lam, l1
         self.arrays = edge_weight, sample_weight
-        if edge_weight is not None:
-            self.edge_weight = <const double*>cnp.PyArray_DATA(edge_weight)
-        if sample_weight is not None:
-            self.sample_weight = <const double*>cnp.PyArray_DATA(sample_weight)
+        self.edge_weight = <const double*>data_or_null(edge_weight)
+        self.sample_weight = <const double*>data_or_null(sample_weight)
 
     cdef size_t workspace_bytes(self, Py_ssize_t n) noexcept nogil:
         return tv1d_workspace_bytes(
