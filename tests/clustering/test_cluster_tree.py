@@ -52,6 +52,13 @@ def test_decimal_ties_are_ties():
     assert len(set(cluster_tree([5.0, 5.1, 5.2, 5.3]).linkage[:, 2])) == 1
 
 
+def test_a_lam_within_rounding_of_a_height_has_merged():
+    tree = cluster_tree([0.1, 0.4])
+    assert tree.linkage[0, 2] > 0.15
+    assert_array_equal(tree.labels(lam=0.15), [0, 0])
+    assert_array_equal(tree.labels(lam=0.15 - 1e-9), [0, 1])
+
+
 def test_evenly_spaced_rows_fuse_at_once():
     tree = cluster_tree(np.arange(100_000))
     assert_array_equal(tree.linkage[:, 2], 0.5)
