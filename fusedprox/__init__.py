@@ -34,6 +34,7 @@ from fusedprox._paths._trend import trend_filtering_matrix
 from fusedprox._paths._tv import TVPath, tv_path
 from fusedprox._regression._area import fused_regression
 from fusedprox._regression._result import FusedRegressionResult
+from fusedprox._runtime._limits import register_with_threadpoolctl as _register_threads
 from fusedprox._runtime._public import publish_classes as _publish_classes
 from fusedprox._runtime._warnings import ConvergenceWarning
 
@@ -94,3 +95,4 @@ def get_include() -> str:
 
 
 _publish_classes(globals())
+_register_threads()

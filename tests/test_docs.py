@@ -13,6 +13,8 @@ from support.public import PUBLIC, members
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
+# The manual shows healthy fits, on which the library has nothing to warn of.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 

@@ -1,12 +1,11 @@
-"""The reference lists the whole public interface, and so pins it.
+"""The reference lists the whole public interface, which keeps all that was released."""
 
-Programs rely on every line of docs/api.md: an entry may gain keyword-only arguments,
-and entries may be added, but nothing else may change.
-"""
-
+import hashlib
 import inspect
 import re
 from pathlib import Path
+
+import pytest
 
 import fusedprox
 
@@ -14,6 +13,7 @@ from support.public import PUBLIC, members
 from support.stored import RECIPES
 
 REFERENCE = Path(__file__).parent.parent / "docs" / "api.md"
+RELEASED = Path(__file__).parent / "stored" / "interface.txt"
 
 
 def call(name, function):
@@ -61,6 +61,64 @@ def documented():
 
 def test_the_reference_is_the_interface():
     assert sorted(documented()) == sorted(interface())
+
+
+def declarations():
+    """Return each declaration, and each constant, of the public .pxd on one line."""
+    text = (Path(fusedprox.get_include()) / "fusedprox/cython_api.pxd").read_text()
+    text = re.sub(r"#.*", "", text)
+    text = re.sub(
+        r"\(\s*([^)]*?),?\s*\)", lambda m: f"({' '.join(m[1].split())})", text
+    )
+    return [line.strip() for line in text.splitlines() if line.strip()]
+
+
+def released(kind):
+    lines = RELEASED.read_text("utf-8").splitlines()
+    return [line.partition(" ")[2] for line in lines if line.startswith(f"{kind} ")]
+
+
+def parameters(entry):
+    """Return the parameters of "f(a, *, b=1)", or "" for an attribute."""
+    _, bracket, rest = entry.partition("(")
+    return bracket and dict(
+        inspect.signature(eval(f"lambda {rest[:-1]}: 0")).parameters
+    )
+
+
+def test_released_calls_and_attributes_keep_working():
+    today = {entry.partition("(")[0]: entry for entry in interface()}
+    corrected = {entry.partition("(")[0]: entry for entry in released("corrected")}
+    for entry in released("python"):
+        name = entry.partition("(")[0]
+        old, new = parameters(entry), parameters(today[name])
+        if not old and not new:
+            assert old == new, name
+            continue
+        old |= parameters(corrected.get(name, "")) or {}
+        assert {key: new.get(key) for key in old} == old, name
+        positional = [
+            [k for k, p in ps.items() if p.kind < p.KEYWORD_ONLY] for ps in (old, new)
+        ]
+        assert positional[0] == positional[1], name
+        assert all(new[k].default is not new[k].empty for k in new.keys() - old), name
+
+
+def test_released_cython_declarations_are_unchanged():
+    assert set(released("pxd")) <= set(declarations())
+
+
+def test_the_released_interface_is_only_added_to():
+    of_first_release = RELEASED.read_text("utf-8").partition("# End of 0.1.0")[0]
+    assert (
+        hashlib.sha1(of_first_release.encode()).hexdigest()
+        == "b0a7609b32bc1ffbc4d69b02dfa833c772835fda"
+    )
+
+
+@pytest.mark.parametrize(("name", "item"), PUBLIC, ids=[name for name, _ in PUBLIC])
+def test_source_can_be_found(name, item):
+    assert re.search(rf"^(def|class) {item.__name__}\b", inspect.getsource(item), re.M)
 
 
 def test_the_namespaces_hold_nothing_else():

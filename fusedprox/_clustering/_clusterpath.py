@@ -21,7 +21,6 @@ from fusedprox._data._validation import (
     check_choice,
     check_memory,
 )
-from fusedprox._graph._graph import as_graph
 
 _SORTING_METHODS = ("auto", "cpaint", "fusion")
 _SPLITTING_METHODS = ("admm", "ama", "carp")
@@ -59,7 +58,7 @@ def clusterpath(
         pairs, and in geometric steps on a graph.
     graph : Graph or graph-like, optional
         The pairs that attract each other, with their weights: ``Graph.knn(X, 10)``, for
-        example. By default, all pairs.
+        example. By default, all pairs. Named nodes are matched to the labels of rows.
     norm : {1, 2}, default 1
         With 1, each coordinate fuses on its own. With 2, rows fuse whole, and the
         result turns with the data.
@@ -124,7 +123,7 @@ def clusterpath(
     if type(norm) is not int or not 1 <= norm <= 2:
         check_choice(norm, "norm", (1, 2))
     tol, max_iter = as_limits(tol, max_iter)
-    points, weights = as_points(X, sample_weight)
+    points, weights, graph = as_points(X, sample_weight, graph)
     grid = None if lams is None else as_lams(lams)
     check_memory(
         points.nbytes * (_DEFAULT_LAMS if grid is None else len(grid)),
@@ -133,8 +132,6 @@ def clusterpath(
     )
     if points.shape[1] == 1:
         norm = 1  # the norms agree
-    if graph is not None:
-        graph = as_graph(graph, len(points))
     if graph is None and norm == 1 and method in _SORTING_METHODS:
         return _sorted_columns_path(points, weights, grid, method, n_threads)
     problem = Problem.of(points, weights, graph, int(norm))
@@ -193,6 +190,13 @@ def _default_lams(problem: Problem) -> DoubleArray:
     # One faint edge can put lam_max far beyond all else that happens.
     lowest = min(problem.early_lam(), highest / 100)
     lams = np.geomspace(lowest, min(highest, 1e8 * lowest), _DEFAULT_LAMS - 1)
+    if highest > lams[-1]:
+        # Where many edges are faint, each step gets an equal share of the merges.
+        merges = np.clip(problem.merge_lams(), lowest, highest)
+        if np.count_nonzero(merges > lams[-1]) * len(lams) > len(merges):
+            shares = np.linspace(0, 1, _DEFAULT_LAMS)[1:-1]
+            lams = np.quantile(merges, shares, method="lower")
+            return np.unique([0, *lams, highest])
     return np.array([0, *lams[:-1], highest])
 
 

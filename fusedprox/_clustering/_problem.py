@@ -79,15 +79,41 @@ class Problem(NamedTuple):
         else:
             # A centroid is within lam times its node's speed of its row.
             tails, heads = self.edges.T
-            pull = np.bincount(self.edges.ravel(), self.weights.repeat(2), n)
-            distance = np.zeros(len(tails))
-            for column in map(self.column, range(self.points.shape[1])):
-                distance = np.maximum(distance, np.abs(column[tails] - column[heads]))
+            degree = np.bincount(self.edges.ravel(), self.weights.repeat(2), n)
             with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-                speed = pull / self.mass
-                lams = distance / (speed[tails] + speed[heads])
+                speed = degree / self.mass
+                lams = self._distances(tails, heads) / (speed[tails] + speed[heads])
         lams = lams[(lams > 0) & np.isfinite(lams)]
         return float(np.quantile(lams, 0.1, method="lower")) if len(lams) else math.inf
+
+    def merge_lams(self) -> DoubleArray:
+        """Return a rough lam for each merge on a graph whose weights vary widely.
+
+        Two rows alone fuse at their distance over their edge's weight, times their
+        reduced sample weight. The merges follow a minimum spanning tree of those lams.
+        """
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import minimum_spanning_tree
+
+        tails, heads = np.asarray(self.edges).T
+        with np.errstate(divide="ignore", over="ignore"):
+            reduced = 1 / (1 / self.mass[tails] + 1 / self.mass[heads])
+            lams = reduced * self._distances(tails, heads) / self.weights
+        # SciPy takes a zero for no edge.
+        lams = np.clip(lams, np.finfo(float).tiny, np.finfo(float).max)
+        shape = (len(self.points),) * 2
+        return minimum_spanning_tree(
+            csr_array((lams, (tails, heads)), shape=shape)
+        ).data
+
+    def _distances(
+        self, tails: NDArray[np.int32], heads: NDArray[np.int32]
+    ) -> DoubleArray:
+        """Return the largest difference in any column between each pair of rows."""
+        distances = np.zeros(len(tails))
+        for column in map(self.column, range(self.points.shape[1])):
+            distances = np.maximum(distances, np.abs(column[tails] - column[heads]))
+        return distances
 
     def late_lam(self) -> float:
         """Return a lam by which each connected component is sure to be one cluster."""

@@ -1,7 +1,6 @@
 """Clustering by ADMM, AMA and CARP: the checks, and the walk along the lams."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -16,7 +15,9 @@ from fusedprox._data._validation import DoubleArray, check_memory
 from fusedprox._kernels.clustering.splitting import ADMM, Splitting
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._runtime._threads import run_ranges, thread_count
-from fusedprox._runtime._warnings import ConvergenceWarning
+from fusedprox._runtime._warnings import (
+    warn_unconverged,
+)
 
 #: The ratio of one lam to the last on CARP's grid.
 _CARP_RATIO = 1.02
@@ -67,12 +68,10 @@ def splitting_path(
     worst = relative_gaps.max(axis=0)
     converged = worst <= tol
     if method != "carp" and not converged.all():
-        warnings.warn(
+        warn_unconverged(
             f"{method} stopped at max_iter={max_iter} with a relative gap of "
             f"{worst.max():.1e} at lam={lams[worst.argmax()]:.6g}, above tol={tol:g}: "
-            "raise either",
-            ConvergenceWarning,
-            stacklevel=4,
+            "raise either"
         )
     return ClusterPath(lams, centroids, method, gaps.sum(0), n_iter.max(0), converged)
 

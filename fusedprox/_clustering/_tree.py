@@ -154,7 +154,7 @@ def cluster_tree(
            [2.  , 3.  , 1.  , 2.  ],
            [4.  , 5.  , 2.25, 4.  ]])
     """
-    points, weights = as_points(X, sample_weight)
+    points, weights, _ = as_points(X, sample_weight)
     check_index_width(points.size, "entries in X")
     check_memory(
         48 * points.size + 56 * len(points), "the tree", "use clusterpath at a few lams"

@@ -1,8 +1,6 @@
 """A checked graphical model, and its solution block by block."""
 
-import warnings
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +12,13 @@ from fusedprox._data._validation import (
     as_limits,
     check_choice,
     check_memory,
+    symmetry_tolerance,
 )
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._operators._degree import as_square, scaled_weights
 from fusedprox._operators._weight_sequences import concave_weights
-from fusedprox._runtime._threads import run_dense
-from fusedprox._runtime._warnings import ConvergenceWarning
+from fusedprox._runtime._interruptible import interruptible
+from fusedprox._runtime._warnings import warn_unconverged
 
 #: The most square matrices held at once over all the variables, and over one block.
 MATRICES_HELD = 8
@@ -48,25 +47,24 @@ class Model:
 
     def solve(self, lam: float, start: DoubleArray | None = None) -> Solution:
         """Solve at `lam`, from the positive definite `start` if there is one."""
-        return run_dense(partial(self._solve_blocks, lam, start), len(self.S))
+        return self._solve_blocks(lam, start, Interrupt())
 
     def has_converged(self, solution: Solution) -> bool:
         return solution.gap <= self.tol * len(self.S)
 
     def warn_unconverged(self, lam: float, solution: Solution) -> None:
-        """Warn the caller of the public function that calls this."""
+        """Say that the gap at `lam` missed its target, and what would help."""
         if solution.n_iter >= self.max_iter:
             advice = "raise max_iter, lam or tol"
         else:
             advice = "rounding error allows no better, so raise lam or tol"
-        warnings.warn(
+        warn_unconverged(
             f"at lam = {lam:g} the solver stopped after {solution.n_iter} iterations "
             f"with a gap of {solution.gap:.2g}, above its target of "
-            f"{self.tol * len(self.S):.2g}: {advice}",
-            ConvergenceWarning,
-            stacklevel=3,
+            f"{self.tol * len(self.S):.2g}: {advice}"
         )
 
+    @interruptible
     def _solve_blocks(
         self, lam: float, start: DoubleArray | None, interrupt: Interrupt
     ) -> Solution:
@@ -159,7 +157,7 @@ def as_covariance(value: Any) -> DoubleArray:
             f"S has variances from {variances[i]:g} to {variances.max():g}, beyond the "
             "supported range: rescale the variables"
         )
-    run_dense(lambda _: _check_correlations(_correlations(matrix)), len(matrix))
+    _check_correlations(matrix, max(10 * _ROUNDING, symmetry_tolerance(value)))
     symmetric = np.add(matrix, matrix.T, order="C")
     symmetric /= 2
     return symmetric
@@ -171,12 +169,14 @@ def _correlations(S: DoubleArray) -> DoubleArray:
     return np.divide(S, units, out=units)
 
 
-def _check_correlations(correlations: DoubleArray) -> None:
-    """Refuse what is not symmetric and positive semidefinite, and overwrite it."""
+@interruptible
+def _check_correlations(S: DoubleArray, tolerance: float) -> None:
+    """Refuse what is not positive semidefinite, and symmetric to `tolerance`."""
     from fusedprox._kernels.covariance.precision import cholesky
 
+    correlations = _correlations(S)
     asymmetry = correlations - correlations.T
-    if asymmetry.max() > 10 * _ROUNDING:
+    if asymmetry.max() > tolerance:
         i, j = sorted(np.unravel_index(asymmetry.argmax(), asymmetry.shape))
         raise ValueError(
             f"S must be symmetric, but S[{i}, {j}] differs from S[{j}, {i}]"

@@ -19,8 +19,9 @@ from fusedprox._data._validation import (
 )
 from fusedprox._kernels.prox.degree import DegreeOperator
 from fusedprox._operators._degree import mirror_upper
+from fusedprox._runtime._interruptible import interruptible
 from fusedprox._runtime._progress import with_progress
-from fusedprox._runtime._threads import run_dense
+from fusedprox._runtime._warnings import warn, warn_of_grid_end, winning_end
 
 _MAX_SWEEPS = 10_000
 
@@ -146,6 +147,9 @@ def scale_free_path(
     -----
     ConvergenceWarning
         For each lam at which the gap does not meet `tol`.
+    UserWarning
+        If the best score is at an end of the grid, or that of a graph with no edges
+        although some correlation is far too large for chance.
 
     Examples
     --------
@@ -190,9 +194,45 @@ def scale_free_path(
         edge_cost = math.log(n_samples) + 4 * gamma * math.log(max(p, 1))
         scores = n_samples * losses + edge_cost * n_edges
     in_order = tuple(entries[index] for index in order)
-    return PrecisionPath(
+    path = PrecisionPath(
         grid, n_edges, scores, gaps, n_iter, have_converged, p, in_order
     )
+    if n_samples is not None and len(distinct) > 1:
+        _warn_of_a_poor_choice(path, model.S, n_samples)
+    return path
+
+
+def _warn_of_a_poor_choice(path: PrecisionPath, S: DoubleArray, n_samples: int) -> None:
+    best, p = path.best_index or 0, len(S)
+    n_edges = path.n_edges[best]
+    if n_edges == 0 and (correlation := _telling_correlation(S, n_samples)):
+        warn(
+            f"the extended BIC chose a graph with no edges, though a correlation of "
+            f"{correlation:.2f} in {n_samples:,} samples is beyond chance. It is too "
+            "strict where samples are few: use gamma=0, or give the penalty yourself"
+        )
+        return
+    # By the usual scale for BIC, a difference below 2 is no evidence.
+    end = winning_end(path.lams, path.scores, 2.0)
+    # Past an empty graph, or a complete one, there are no others.
+    if end and n_edges != (0 if end == "largest" else math.comb(p, 2)):
+        remedy = "pass a wider grid, as lams= or as the estimator's alphas="
+        warn_of_grid_end("penalty", end, remedy)
+
+
+def _telling_correlation(S: DoubleArray, n_samples: int) -> float:
+    """Return the strongest correlation if it is far too strong for chance, or else 0.
+
+    This is Fisher's z-test of each pair, at a level of 1e-3 over all the pairs.
+    """
+    from scipy.special import ndtri
+
+    deviations = np.sqrt(S.diagonal())
+    strongest = np.abs(np.triu(S / np.outer(deviations, deviations), 1)).max(initial=0)
+    if n_samples <= 3 or strongest == 0:
+        return 0.0
+    critical = -ndtri(1e-3 / (2 * math.comb(len(S), 2))) / math.sqrt(n_samples - 3)
+    return float(strongest) if strongest > math.tanh(critical) else 0.0
 
 
 def scale_free_lam_max(
@@ -271,7 +311,7 @@ def _loss(S: DoubleArray, precision: DoubleArray) -> float:
     from fusedprox._kernels.covariance.precision import cholesky
 
     factor = precision.copy()
-    run_dense(lambda _: cholesky(factor), len(S))
+    interruptible(cholesky)(factor)
     return float((S * precision).sum() - 2 * np.log(factor.diagonal()).sum())
 
 
@@ -279,5 +319,5 @@ def _inverse(precision: DoubleArray) -> DoubleArray:
     from fusedprox._kernels.covariance.precision import invert
 
     inverse = precision.copy()
-    run_dense(lambda _: invert(inverse), len(inverse))
+    interruptible(invert)(inverse)
     return inverse

@@ -1,7 +1,7 @@
-"""Weighted means and cross-products of rows, by area, that merge across chunks."""
+"""Summaries of many rows: weighted moments by area, and a triangular factor."""
 
 from collections.abc import Iterable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 from fusedprox._data._validation import DoubleArray
 from fusedprox._kernels.regression.areas import centre_by_area
-from fusedprox._runtime._threads import run_dense
+from fusedprox._runtime._interruptible import interruptible
 
 # The entries of a chunk of rows, which is copied: it stays in the cache.
 _CHUNK_ENTRIES = 2**18
+# The entries of a block of rows that one QR factorisation takes, in under a second.
+_QR_ENTRIES = 2**21
 
 
 class Summary(NamedTuple):
@@ -27,21 +29,13 @@ class Summary(NamedTuple):
     within: DoubleArray
 
 
-def dense_order(n_rows: int, n_columns: int) -> int:
-    """Return the order of a square matrix that costs as much to multiply as this."""
-    return int((n_rows * n_columns**2) ** (1 / 3))
-
-
 def merge(summaries: Iterable[Summary]) -> Summary:
     """Return the summary of all the rows behind `summaries`."""
     return reduce(_merge_two, summaries)
 
 
+@interruptible
 def _merge_two(a: Summary, b: Summary) -> Summary:
-    return run_dense(lambda _: _pooled(a, b), dense_order(*a.means.shape))
-
-
-def _pooled(a: Summary, b: Summary) -> Summary:
     # Chan, Golub and LeVeque's update, in each area.
     totals = a.totals + b.totals
     share = np.divide(b.totals, totals, out=np.zeros_like(totals), where=totals > 0)
@@ -65,16 +59,25 @@ def summarise_rows(
     # A merge costs as much as m rows, or as `width` of them.
     step = max(_CHUNK_ENTRIES // (entries_a_row + 1), m, width)
 
-    def chunk(start: int, _interrupt: object) -> Summary:
+    def chunk(start: int) -> Summary:
         rows = slice(start, start + step)
         s = np.ones(len(y[rows])) if weights is None else weights[rows]
-        with np.errstate(over="ignore", invalid="ignore"):
-            moments = summarise_chunk(X[rows], y[rows], areas[rows], s, m)
+        moments = summarise_chunk(X[rows], y[rows], areas[rows], s, m)
         return Summary(int(np.count_nonzero(s)), *moments)
 
-    order = dense_order(min(n, step), width)
-    starts = range(0, max(n, 1), step)
-    return merge(run_dense(partial(chunk, start), order) for start in starts)
+    return merge(map(chunk, range(0, max(n, 1), step)))
+
+
+def triangular_factor(X: DoubleArray, y: DoubleArray) -> DoubleArray:
+    """Return R of [X y] = QR: p + 1 rows at most, with the same sums of squares."""
+    n, p = X.shape
+    # Taking the rows in blocks bounds the memory, and what Ctrl-C leaves running.
+    height = max(2 * p, _QR_ENTRIES // (p + 1))
+    factor: Any = np.empty((0, p + 1))
+    for start in range(0, n, height):
+        block = np.column_stack([X[start : start + height], y[start : start + height]])
+        factor = interruptible(np.linalg.qr)(np.vstack([factor, block]), mode="r")
+    return factor
 
 
 def _deviations(
@@ -85,6 +88,8 @@ def _deviations(
     return *centre_by_area(rows, areas, s, m), rows
 
 
+@interruptible
+@np.errstate(over="ignore", invalid="ignore")
 def _summarise_dense(
     X: Any, y: Any, areas: NDArray[np.int32], s: DoubleArray, m: int
 ) -> tuple[DoubleArray, DoubleArray, DoubleArray]:
@@ -92,6 +97,8 @@ def _summarise_dense(
     return totals, means, rows.T @ rows
 
 
+@interruptible
+@np.errstate(over="ignore", invalid="ignore")
 def _summarise_sparse(
     X: Any, y: Any, areas: NDArray[np.int32], s: DoubleArray, m: int
 ) -> tuple[DoubleArray, DoubleArray, DoubleArray]:

@@ -1,12 +1,23 @@
 """Runs a function of rows on each partition of Dask collections, where it lies."""
 
+import numbers
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
-from fusedprox._data._dask import is_dask, tree_reduce
+from fusedprox._data._containers import (
+    is_dask,
+    is_dask_array,
+    is_pandas,
+    is_sparse,
+    unwrap,
+)
+from fusedprox._data._dask import snapshot
+
+# Summaries that one task merges: few enough to hold, enough to keep the tree shallow.
+_FAN_IN = 8
 
 Result = TypeVar("Result")
 
@@ -20,20 +31,32 @@ def reduce_rows(
 
     If none of them is lazy, they are one partition.
     """
+    rows = {name: unwrap(value) for name, value in rows.items()}
     if not any(map(is_dask, rows.values())):
         return merge([summarise(*rows.values())])
-    return tree_reduce(_call_on_partitions(summarise, rows), merge)
+    import dask
+
+    parts = _call_on_partitions(summarise, rows)
+    while len(parts) > 1:
+        parts = [
+            dask.delayed(merge)(parts[start : start + _FAN_IN])
+            for start in range(0, len(parts), _FAN_IN)
+        ]
+    return parts[0].compute()
 
 
 def map_rows(predict: Callable[..., Any], rows: dict[str, Any]) -> Any:
     """Return `predict` of the rows: a double for each, and lazy if they are."""
+    rows = {name: unwrap(value) for name, value in rows.items()}
     leader = next(filter(is_dask, rows.values()), None)
     if leader is None:
         return predict(*rows.values())
     import dask.array as da
 
-    parts = _call_on_partitions(predict, rows)
-    lengths = leader.chunks[0] if hasattr(leader, "chunks") else [np.nan] * len(parts)
+    parts = _call_on_partitions(
+        predict, {name: snapshot(value) for name, value in rows.items()}
+    )
+    lengths = leader.chunks[0] if is_dask_array(leader) else [np.nan] * len(parts)
     return da.concatenate(
         [
             da.from_delayed(part, (length,), np.float64)
@@ -66,17 +89,19 @@ def _split_rows(rows: dict[str, Any]) -> list[tuple[Any, ...]]:
     """
     lazy = {name: value for name, value in rows.items() if is_dask(value)}
     leader = next(iter(lazy))
+    # None, or a scalar, serves every partition as it is.
+    cut = [
+        name
+        for name, value in rows.items()
+        if not isinstance(value, numbers.Real | None)
+    ]
     if all(map(_has_known_chunks, lazy.values())):
         lengths = lazy[leader].chunks[0]
-    elif any(rows[name] is not None for name in rows.keys() - lazy.keys()):
+    elif len(cut) > len(lazy):
         lengths = _measure(lazy[leader])
     else:
         lengths = None
-    blocks = {
-        name: _blocks(value, name, lengths)
-        for name, value in rows.items()
-        if value is not None
-    }
+    blocks = {name: _blocks(rows[name], name, lengths) for name in cut}
     count = len(blocks[leader])
     for name, parts in blocks.items():
         if len(parts) != count:
@@ -84,11 +109,12 @@ def _split_rows(rows: dict[str, Any]) -> list[tuple[Any, ...]]:
                 f"{name} has {len(parts)} partitions and {leader} has {count}: "
                 "partition them alike"
             )
-    return list(zip(*(blocks.get(name, [None] * count) for name in rows), strict=True))
+    columns = (blocks.get(name, [value] * count) for name, value in rows.items())
+    return list(zip(*columns, strict=True))
 
 
 def _has_known_chunks(value: Any) -> bool:
-    return hasattr(value, "chunks") and not np.isnan(value.shape[0])
+    return is_dask_array(value) and not np.isnan(value.shape[0])
 
 
 def _measure(value: Any) -> tuple[int, ...]:
@@ -100,15 +126,15 @@ def _measure(value: Any) -> tuple[int, ...]:
 def _blocks(value: Any, name: str, lengths: tuple[int, ...] | None) -> list[Any]:
     # Collections optimised one by one would each repeat the tasks that they share, and
     # frames read from one table would come out partitioned differently.
-    if is_dask(value) and not hasattr(value, "chunks"):
+    if is_dask(value) and not is_dask_array(value):
         return value.to_delayed(optimize_graph=False)
     if lengths is not None and (not is_dask(value) or _has_known_chunks(value)):
         n = value.shape[0] if hasattr(value, "shape") else len(value)
         if n != sum(lengths):
             raise ValueError(f"{name} must have {sum(lengths)} rows, got {n}")
         if not is_dask(value):
-            value = value.tocsr() if hasattr(value, "tocsr") else value
-            by_position = getattr(value, "iloc", value)
+            value = value.tocsr() if is_sparse(value) else value
+            by_position = value.iloc if is_pandas(value) else value
             stops = np.cumsum(lengths).tolist()
             return [
                 _as_task_input(by_position[stop - length : stop])

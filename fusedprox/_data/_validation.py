@@ -14,8 +14,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from fusedprox._data._containers import is_pandas, is_sparse, unwrap
 from fusedprox._kernels.core.finite import all_non_negative, all_within
-from fusedprox._runtime._memory import memory_limit
+from fusedprox._runtime._limits import memory_limit
 
 FloatArray: TypeAlias = NDArray[np.floating[Any]]
 DoubleArray: TypeAlias = NDArray[np.float64]
@@ -33,6 +34,7 @@ def as_real_array(value: Any, name: str) -> FloatArray:
     """Return `value` as a native, aligned array: float32 if it was, else float64.
 
     Masked and missing entries become NaN. Neither they nor the layout are checked.
+    Labels are dropped: `_labels.py` reads those.
     """
     if type(value) is np.ndarray:
         dtype = value.dtype
@@ -44,10 +46,10 @@ def as_real_array(value: Any, name: str) -> FloatArray:
         return np.where(np.ma.getmaskarray(value), array.dtype.type(np.nan), array)
     if value is None:
         raise TypeError(f"{name} must hold real numbers, got None")
-    if hasattr(value, "tocsr"):
+    if is_sparse(value):
         raise TypeError(f"{name} must be dense, got a sparse matrix: use .toarray()")
     try:
-        array = np.asarray(value)
+        array = np.asarray(unwrap(value))
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers") from error
     if array.dtype not in (_FLOAT64, _FLOAT32):
@@ -139,10 +141,28 @@ def as_rows(X: Any) -> FloatArray:
 def as_mask(mask: Any) -> NDArray[np.bool_]:
     """Return `mask` as an array of booleans."""
     cells = as_data(mask, "mask")
-    inside: NDArray[np.bool_] = cells == 1
-    if np.count_nonzero(inside) != np.count_nonzero(cells):
-        raise ValueError("mask must hold booleans, or only 0 and 1")
+    # Image files store true as the largest value of 8 or 16 bits.
+    true = cells.max(initial=1)
+    inside: NDArray[np.bool_] = cells == true
+    if true not in (1, 255, 65535) or np.count_nonzero(inside) != np.count_nonzero(
+        cells
+    ):
+        raise ValueError("mask must hold booleans, or only 0 and 1, or only 0 and 255")
     return inside
+
+
+def symmetry_tolerance(value: Any) -> float:
+    """Return how far, relatively, rounding may part two entries that should be equal.
+
+    A matrix that came from a product or an inverse is seldom symmetric to the bit.
+    """
+    is_frame = is_pandas(value) and value.ndim == 2
+    dtypes = value.dtypes if is_frame else [getattr(value, "dtype", None)]
+    # By name, since the dtype may be that of polars or PyTorch.
+    names = " ".join(map(str, dtypes)).lower()
+    if "float16" in names:
+        return 1e-2
+    return 1e-4 if "float32" in names else 1e-12
 
 
 def fill_unobserved(
@@ -198,7 +218,18 @@ def as_weights(
 
 def as_sample_weight(value: Any, length: int) -> DoubleArray | None:
     """Return `sample_weight` as a vector, or None for unit weights."""
-    return None if value is None else as_weights(value, "sample_weight", length)
+    if value is None:
+        return None
+    weights = as_real_array(value, "sample_weight")
+    if weights.ndim == 0:
+        weights = np.broadcast_to(weights, length)
+    return as_weights(weights, "sample_weight", length)
+
+
+def as_cell_weights(value: FloatArray) -> DoubleArray:
+    """Check a `sample_weight` of any shape, and return it as C-ordered doubles."""
+    check_size(value, "sample_weight")
+    return as_weights(value.ravel(), "sample_weight", None).reshape(value.shape)
 
 
 def as_lams(value: Any, name: str = "lams") -> DoubleArray:

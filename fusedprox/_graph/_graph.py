@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fusedprox._data._labels import Numbering
+from fusedprox._data._nodes import Nodes
 from fusedprox._data._validation import (
     DoubleArray,
     as_count,
@@ -16,18 +18,12 @@ from fusedprox._data._validation import (
     check_finite,
     check_size,
 )
-from fusedprox._graph._input import (
-    Parts,
-    check_graph_size,
-    check_node_count,
-    read_adjacency,
-    read_any,
-    read_edge_list,
-    read_neighbors,
-)
-from fusedprox._graph._knn import nearest_neighbor_graph
-from fusedprox._graph._nodes import Nodes
+from fusedprox._graph._edge_list import read_edge_list
+from fusedprox._graph._forms import read_adjacency, read_neighbors
+from fusedprox._graph._input import Parts, check_graph_size, check_node_count
+from fusedprox._graph._knn import _SMALLEST_WEIGHT, nearest_neighbor_graph
 from fusedprox._runtime._public import aligned
+from fusedprox._runtime._warnings import warn
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -41,9 +37,10 @@ class Graph:
 
     Parameters
     ----------
-    edges : array_like of shape (m, 2)
+    edges : array_like of shape (m, 2), (2, m) or (m, 3), or an iterator of edges
         Pairs of nodes: positions counted from 0, or any hashable names. Without
-        `nodes`, names are numbered in the order of their first appearance.
+        `nodes`, names are numbered in the order of their first appearance. A third
+        column holds the weights.
     n_nodes : int, optional
         The number of nodes. By default, one more than the largest position.
     weights : array_like of shape (m,), optional
@@ -73,7 +70,7 @@ class Graph:
     (('Kent', 'Essex', 'Surrey'), [[0, 1], [0, 2]])
     """
 
-    __slots__ = ("__weakref__", "_edges", "_nodes", "_weights")
+    __slots__ = ("__weakref__", "_edges", "_nodes", "_numbering", "_weights")
 
     def __init__(
         self,
@@ -85,28 +82,50 @@ class Graph:
     ) -> None:
         if n_nodes is not None:
             n_nodes = as_count(n_nodes, "n_nodes")
-        self._hold(*read_edge_list(edges, n_nodes, weights, nodes, "edges"))
+        parts, numbering = read_edge_list(edges, n_nodes, weights, nodes, "edges")
+        if n_nodes is not None:
+            check_node_count(parts.nodes, n_nodes, "edges")
+        self._hold(*parts, numbering)
 
     @classmethod
     def _from_canonical(
-        cls, edges: NDArray[np.int32], weights: DoubleArray, nodes: Nodes
+        cls,
+        edges: NDArray[np.int32],
+        weights: DoubleArray,
+        nodes: Nodes,
+        numbering: Numbering = "stated",
     ) -> Self:
         """Wrap, without a check or a copy, arrays that are in the canonical form."""
         graph = cls.__new__(cls)
-        graph._hold(edges, weights, nodes)
+        graph._hold(edges, weights, nodes, numbering)
         return graph
 
     def _hold(
-        self, edges: NDArray[np.int32], weights: DoubleArray, nodes: Nodes
+        self,
+        edges: NDArray[np.int32],
+        weights: DoubleArray,
+        nodes: Nodes,
+        numbering: Numbering,
     ) -> None:
+        self._numbering = numbering
         self._edges, self._weights, self._nodes = edges, weights, nodes
         edges.flags.writeable = weights.flags.writeable = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"edges": self._edges, "weights": self._weights, "nodes": self._nodes}
+        return {
+            "edges": self._edges,
+            "weights": self._weights,
+            "nodes": self._nodes,
+            "numbering": self._numbering,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._hold(aligned(state["edges"]), aligned(state["weights"]), state["nodes"])
+        edges, weights = aligned(state["edges"]), aligned(state["weights"])
+        # Release 0.1.0 did not store the numbering.
+        self._hold(edges, weights, state["nodes"], state.get("numbering", "stated"))
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self  # It is immutable.
 
     def __repr__(self) -> str:
         return f"Graph(n_nodes={self.n_nodes}, n_edges={self.n_edges})"
@@ -246,6 +265,11 @@ class Graph:
             Whether to add the shortest links that make the graph connected: a minimum
             spanning tree of its components.
 
+        Warns
+        -----
+        UserWarning
+            If `phi` is so large for the scale of `X` that many weights vanish.
+
         Examples
         --------
         >>> from fusedprox import Graph
@@ -262,7 +286,9 @@ class Graph:
         check_size(points, "X")
         check_finite(points, "X")
         doubles = points.astype(np.float64, copy=False)
-        return cls._from_canonical(*nearest_neighbor_graph(doubles, k, phi, connect))
+        graph = cls._from_canonical(*nearest_neighbor_graph(doubles, k, phi, connect))
+        _warn_of_vanished_weights(graph.weights, phi)
+        return graph
 
     @classmethod
     def from_adjacency(
@@ -285,7 +311,8 @@ class Graph:
         >>> Graph.from_adjacency([[0, 3], [3, 0]]).weights
         array([3.])
         """
-        return cls._from_canonical(*read_adjacency(matrix, nodes, "matrix"))
+        parts, numbering = read_adjacency(matrix, nodes, "matrix")
+        return cls._from_canonical(*parts, numbering)
 
     @classmethod
     def from_neighbors(cls, mapping: Mapping[Any, Iterable[Any]]) -> Self:
@@ -304,16 +331,18 @@ class Graph:
         >>> graph.nodes, graph.weights
         (('a', 'b', 'island', 'c'), array([1., 2.]))
         """
-        return cls._from_canonical(*read_neighbors(mapping, "mapping"))
+        return cls._from_canonical(*read_neighbors(mapping, "mapping"), "labels")
 
 
-def as_graph(graph: Any, n_nodes: int | None = None) -> Graph:
-    """Return a `graph` argument, in any accepted form, as a Graph of `n_nodes`."""
-    if not isinstance(graph, Graph):
-        graph = Graph._from_canonical(*read_any(graph, n_nodes, "graph"))
-    if n_nodes is not None:
-        check_node_count(graph.nodes, n_nodes, "graph")
-    return graph
+def _warn_of_vanished_weights(weights: DoubleArray, phi: float) -> None:
+    # The few links that join distant components may vanish in a sound graph.
+    vanished = np.count_nonzero(weights <= _SMALLEST_WEIGHT)
+    if vanished > 0.05 * len(weights):
+        warn(
+            f"with phi={phi:g}, {vanished:,} of the {len(weights):,} edges weigh the "
+            f"least that is allowed, {_SMALLEST_WEIGHT:g}, so they fuse only at a huge "
+            "lam: standardise X, or lower phi"
+        )
 
 
 def is_chain(graph: Graph) -> bool:

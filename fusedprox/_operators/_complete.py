@@ -1,22 +1,29 @@
 """Total variation on the complete graph."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusedprox._data._dask import is_dask, map_over_batch
+from fusedprox._data._dask import is_lazy, map_over_batch
+from fusedprox._data._labels import in_data_order
 from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_lam,
-    as_sample_weight,
     fill_unobserved,
 )
 from fusedprox._kernels.core.batch import apply_to_vector, short_length
 from fusedprox._kernels.prox.complete import CompleteOperator
-from fusedprox._operators._batch import along, apply_along_axis, as_lines
+from fusedprox._operators._batch import (
+    along,
+    apart_from,
+    apply_along_axis,
+    as_line_weights,
+    as_lines,
+    solve_weighted_lines,
+    warn_of_one_column,
+)
 
 
 def prox_tv_complete(
@@ -41,7 +48,7 @@ def prox_tv_complete(
         lazy result.
     lam : float
         The strength of the penalty, from 0 to infinity.
-    sample_weight : array_like of shape (n,), optional
+    sample_weight : float, or array_like of shape (n,) or that of y, optional
         The weights s, 1 by default. A whole weight acts as that many copies of the
         entry. An entry of weight zero moves no other, and gets the limit of its
         solution as its weight goes to zero; if it is NaN, it starts from the mean.
@@ -75,16 +82,24 @@ def prox_tv_complete(
     if sample_weight is None and short_length(y, axis, out, n_threads):
         return apply_to_vector(CompleteOperator(as_lam(lam), None), y, out)
 
-    if is_dask(y):
-        solve = partial(
-            prox_tv_complete, lam=lam, sample_weight=sample_weight, axis=axis
+    array, along_axis = as_lines(y, axis)
+    warn_of_one_column(array.shape, axis)
+    sample_weight = in_data_order(sample_weight, "sample_weight", y, along_axis)
+    if is_lazy(array):
+        options = {"lam": lam, "sample_weight": sample_weight}
+        return map_over_batch(
+            prox_tv_complete, array, along_axis, out, n_threads, **options
         )
-        return map_over_batch(solve, y, [axis], out, n_threads)
-    y, axis = as_lines(y, axis)
-    weights = as_sample_weight(sample_weight, y.shape[axis])
-    operator = CompleteOperator(as_lam(lam), weights)
-    y = fill_with_means(y, "y", weights, axis)
-    return apply_along_axis(operator, y, axis, out, n_threads)
+    weights, lam = as_line_weights(sample_weight, array, along_axis), as_lam(lam)
+    array = fill_with_means(array, "y", weights, along_axis)
+
+    def solve(
+        y: FloatArray, weights: DoubleArray | None, axis: int, out: Any
+    ) -> FloatArray:
+        operator = CompleteOperator(lam, apart_from(out, weights))
+        return apply_along_axis(operator, y, axis, out, n_threads)
+
+    return solve_weighted_lines(solve, array, weights, along_axis, out)
 
 
 def fill_with_means(
@@ -95,5 +110,7 @@ def fill_with_means(
     filled = fill_unobserved(y, name, shaped)
     if filled is y or not shaped.any():
         return filled
-    means = (filled * (shaped / shaped.sum())).sum(axis, keepdims=True)
+    totals = shaped.sum(axis - y.ndim, keepdims=True)
+    shares = shaped / np.where(totals > 0, totals, 1)
+    means = (filled * shares).sum(axis, keepdims=True)
     return np.where(np.isfinite(y), y, means.astype(y.dtype))

@@ -1,11 +1,11 @@
 """The sorted L1 norm on each row of a symmetric matrix."""
 
-import warnings
 from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fusedprox._data._labels import align_square
 from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
@@ -17,7 +17,7 @@ from fusedprox._data._validation import (
 )
 from fusedprox._kernels.prox.degree import DegreeOperator
 from fusedprox._operators._sorted_l1 import as_falling_weights
-from fusedprox._runtime._warnings import ConvergenceWarning
+from fusedprox._runtime._warnings import warn_unconverged
 
 # LAPACK's 32-bit integers must count 2p² doubles of workspace.
 _MAX_VARIABLES = 32_000
@@ -123,11 +123,9 @@ def prox_degree(
         operator.apply(z, 1.0, x, target, max_iter)
         gap = float(operator.gap * unit * unit)
         if operator.gap > target:
-            warnings.warn(
+            warn_unconverged(
                 f"prox_degree stopped after {max_iter} sweeps with a gap of {gap:.2g}, "
-                f"above its target of {target * unit**2:.2g}: raise max_iter or tol",
-                ConvergenceWarning,
-                stacklevel=2,
+                f"above its target of {target * unit**2:.2g}: raise max_iter or tol"
             )
         x = mirror_upper(x)
         x *= unit
@@ -161,8 +159,11 @@ def _draw_in_outliers(
 
 
 def as_square(value: Any, name: str, n_copies: int) -> FloatArray:
-    """Return a finite square matrix, of which memory can hold `n_copies`."""
-    matrix = as_real_array(value, name)
+    """Return a finite square matrix, of which memory can hold `n_copies`.
+
+    The columns of a labelled one are put in the order of its rows.
+    """
+    matrix = as_real_array(align_square(value)[0], name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}")
     check_matrix_size(len(matrix), name, n_copies)

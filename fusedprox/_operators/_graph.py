@@ -1,30 +1,35 @@
 """Total variation on any graph."""
 
-import warnings
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusedprox._data._dask import is_dask, map_over_batch
+from fusedprox._data._dask import is_lazy, map_over_batch
 from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_lam,
-    as_sample_weight,
     check_choice,
     check_out,
     fill_unobserved,
 )
-from fusedprox._graph._graph import Graph, as_graph, is_chain
+from fusedprox._graph._argument import as_graph_of, beside
+from fusedprox._graph._graph import is_chain
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._kernels.graph_tv.cda import CoordinateDescent
 from fusedprox._kernels.prox.tv1d import ChainOperator
-from fusedprox._operators._batch import along, apart_from, apply_along_axis, as_lines
+from fusedprox._operators._batch import (
+    along,
+    apart_from,
+    apply_along_axis,
+    as_line_weights,
+    as_lines,
+    solve_weighted_lines,
+)
 from fusedprox._operators._graph_rows import GraphProblem, deliver, solve_rows
 from fusedprox._runtime._threads import run_ranges, thread_count
-from fusedprox._runtime._warnings import ConvergenceWarning
+from fusedprox._runtime._warnings import warn_unconverged
 
 _CDA_NANOSECONDS_AN_EDGE = 500
 
@@ -50,15 +55,16 @@ def prox_tv_graph(
     Parameters
     ----------
     y : array_like
-        A value for each node, in the order of ``Graph.nodes``. Each line along `axis`
-        is a problem of its own. A Dask array gives a lazy result.
+        A value for each node: by name if it has the nodes' names as labels, and else in
+        the order of ``Graph.nodes``. Each line along `axis` is a problem of its own. A
+        Dask array gives a lazy result.
     graph : Graph, or a form of one
-        The edges and their weights w: a `Graph`, an (m, 2) list of edges, a sparse or
-        dense adjacency matrix, a dict of neighbours, a NetworkX graph, or a libpysal
-        ``W`` or ``Graph``.
+        The edges and their weights w: a `Graph`, a list or table of edges, a sparse or
+        dense adjacency matrix, a dict of neighbours, or a graph of NetworkX, igraph or
+        libpysal.
     lam : float
         The strength of the penalty, from 0 to infinity.
-    sample_weight : array_like of shape (n,), optional
+    sample_weight : float, or array_like of shape (n,) or that of y, optional
         The weights s, 1 by default. A node of weight zero has no data, and may be NaN.
         The exact solver gives it the lowest value that is optimal, which is a
         neighbour's, or 0 if its whole component has no data.
@@ -80,8 +86,8 @@ def prox_tv_graph(
     Returns
     -------
     ndarray
-        The minimiser, of the shape of `y`: float32 if `y` is, else float64. Fused
-        entries are equal bit for bit, and zeros are exact.
+        The minimiser, in the shape and order of `y`: float32 if `y` is, else float64.
+        Fused entries are equal bit for bit, and zeros are exact.
 
     Warns
     -----
@@ -107,62 +113,63 @@ def prox_tv_graph(
     >>> prox_tv_graph(y, grid, 1, solver="cda").round(3)
     array([3.167, 3.167, 3.167, 3.167, 3.167, 3.167])
     """
-    if is_dask(y):
-        solve = partial(
-            prox_tv_graph,
-            graph=graph,
-            lam=lam,
-            sample_weight=sample_weight,
-            l1=l1,
-            solver=solver,
-            axis=axis,
-        )
-        return map_over_batch(solve, y, [axis], out, n_threads)
-    y, axis = as_lines(y, axis)
-    n = y.shape[axis]
+    array, axis = as_lines(y, axis)
     lam, l1 = as_lam(lam), as_lam(l1, "l1")
     check_choice(solver, "solver", ("exact", "cda"))
-    graph = as_graph(graph, n)
-    weights = as_sample_weight(sample_weight, n)
-    y = fill_unobserved(y, "y", along(weights, y, axis))
-    edge_weights = None if (graph.weights == 1).all() else graph.weights
-    if solver == "exact" and lam > 0 and is_chain(graph):
-        operator = ChainOperator(lam, edge_weights, apart_from(out, weights), l1)
-        return apply_along_axis(operator, y, axis, out, n_threads)
-
-    if out is not None:
-        check_out(out, y)
-    x = np.array(y.swapaxes(axis, -1), np.float64, order="C")
-    rows = x.reshape(x.size // max(n, 1), n)
-    if solver == "exact":
-        problem = GraphProblem(n, graph.edges, edge_weights, weights)
-        del graph  # frees the unit weights of a graph that was made here
-        solve_rows(problem, rows, lam, n_threads)
-    else:
-        _descend(
-            graph, np.ones(n) if weights is None else weights, rows, lam, n_threads
+    graph = as_graph_of(graph, y, "y", axis, array.shape[axis])
+    sample_weight = beside(sample_weight, "sample_weight", y, axis, graph)
+    if is_lazy(array):
+        options = {
+            "lam": lam,
+            "sample_weight": sample_weight,
+            "l1": l1,
+            "solver": solver,
+        }
+        return map_over_batch(
+            prox_tv_graph, array, axis, out, n_threads, graph=graph, **options
         )
-    return deliver(x.swapaxes(axis, -1), l1, y, out)
+    weights = as_line_weights(sample_weight, array, axis)
+    array = fill_unobserved(array, "y", along(weights, array, axis))
+    edge_weights = None if (graph.weights == 1).all() else graph.weights
+    # Unit weights of a graph that was made here are freed before the solve.
+    edges, on_chain = graph.edges, is_chain(graph)
+    del graph
+
+    def solve(
+        y: FloatArray, weights: DoubleArray | None, axis: int, out: Any
+    ) -> FloatArray:
+        if solver == "exact" and lam > 0 and on_chain:
+            operator = ChainOperator(lam, edge_weights, apart_from(out, weights), l1)
+            return apply_along_axis(operator, y, axis, out, n_threads)
+        if out is not None:
+            check_out(out, y)
+        n = y.shape[axis]
+        x = np.array(y.swapaxes(axis, -1), np.float64, order="C")
+        rows = x.reshape(x.size // max(n, 1), n)
+        problem = GraphProblem(n, edges, edge_weights, weights)
+        (solve_rows if solver == "exact" else _descend)(problem, rows, lam, n_threads)
+        return deliver(x.swapaxes(axis, -1), l1, y, out)
+
+    return solve_weighted_lines(solve, array, weights, axis, out)
 
 
 def _descend(
-    graph: Graph,
-    weights: DoubleArray,
-    rows: DoubleArray,
-    lam: float,
-    n_threads: int | None,
+    problem: GraphProblem, rows: DoubleArray, lam: float, n_threads: int | None
 ) -> None:
+    n, edges, edge_weights, weights = problem
+    edge_weights = np.ones(len(edges)) if edge_weights is None else edge_weights
+    weights = np.ones(n) if weights is None else weights
     converged = np.ones(len(rows), bool)
 
     def descend_range(start: int, stop: int, interrupt: Interrupt) -> None:
-        descent = CoordinateDescent(graph.edges, graph.weights, weights)
+        descent = CoordinateDescent(edges, edge_weights, weights)
         for k in range(start, stop):
             converged[k] = descent.solve(rows[k].copy(), lam, rows[k], interrupt)
 
-    nanoseconds = len(rows) * graph.n_edges * _CDA_NANOSECONDS_AN_EDGE
+    nanoseconds = len(rows) * len(edges) * _CDA_NANOSECONDS_AN_EDGE
     run_ranges(
         descend_range, len(rows), thread_count(n_threads, len(rows), nanoseconds)
     )
     if not converged.all():
         message = 'solver="cda" was still moving after its last cycle: use "exact"'
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn_unconverged(message)

@@ -1,6 +1,5 @@
 """Runs the graph engine on a batch of signals, for the graph and grid operators."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,8 @@ from fusedprox._data._validation import (
 )
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._kernels.graph_tv.engine import GraphEngine
-from fusedprox._runtime._threads import run_dense, run_ranges, run_workers, thread_count
+from fusedprox._runtime._interruptible import interruptible
+from fusedprox._runtime._threads import run_ranges, run_workers, thread_count
 
 _NANOSECONDS_AN_EDGE = 200
 # One solve starts threads many times, so each needs this many edges to repay that.
@@ -35,17 +35,12 @@ class GraphProblem(NamedTuple):
         n_tasks = n_edges // _EDGES_A_THREAD
         return thread_count(n_threads, n_tasks, n_edges * _NANOSECONDS_AN_EDGE)
 
+    @interruptible
     def new_engines(self, count: int) -> list[GraphEngine]:
         """Lay the graph out `count` times at once, and answer Ctrl-C meanwhile."""
-
-        def lay_out(_: Interrupt) -> list[GraphEngine]:
-            engines: list[GraphEngine] = []
-            run_workers(lambda *_: engines.append(GraphEngine(*self)), count)
-            return engines
-
-        # A layout cannot be interrupted. It takes about as long as LAPACK does on a
-        # matrix with a quarter as many entries as the graph has nodes and edges.
-        return run_dense(lay_out, math.isqrt(self.n_nodes + len(self.edges)) // 2)
+        engines: list[GraphEngine] = []
+        run_workers(lambda *_: engines.append(GraphEngine(*self)), count)
+        return engines
 
 
 def check_engine_memory(n_nodes: int, n_edges: int) -> None:

@@ -15,11 +15,15 @@ from fusedprox._data._validation import (
     as_lams,
     as_real_array,
     as_sample_weight,
-    as_weights,
     check_memory,
     fill_unobserved,
 )
-from fusedprox._graph._graph import Graph, as_graph
+from fusedprox._graph._argument import (
+    as_graph,
+    find_nodes_in,
+)
+from fusedprox._graph._graph import Graph
+from fusedprox._kernels.clustering.partition import label_equal_rows
 from fusedprox._kernels.graph_tv.engine import GraphEngine
 from fusedprox._operators._graph_rows import GraphProblem, check_engine_memory
 from fusedprox._runtime._threads import run_workers
@@ -80,10 +84,10 @@ class GraphSolver:
     graph : Graph, or a form of one
         As for `prox_tv_graph`. A bare list of edges ends at its highest node, unless
         `sample_weight` gives the number of nodes.
-    sample_weight : array_like of shape (n,), optional
+    sample_weight : float or array_like of shape (n,), optional
         The weights s, 1 by default. A node of weight zero has no data, and may be NaN.
         It gets the lowest value that is optimal, which is a neighbour's, or 0 if its
-        whole component has no data.
+        whole component has no data. Without labels, it is in the order of the nodes.
     n_threads : int, optional
         The most threads for a solve to use. By default, the cores that the process may
         use, capped by ``OMP_NUM_THREADS``. The result does not depend on it.
@@ -107,16 +111,22 @@ class GraphSolver:
         sample_weight: ArrayLike | None = None,
         n_threads: int | None = None,
     ) -> None:
-        weights = n = None
+        is_bare = not isinstance(graph, Graph)
+        graph = as_graph(graph)
+        weights: Any = None
         if sample_weight is not None:
-            weights = as_weights(sample_weight, "sample_weight", None).copy()
-            n = len(weights)
-        try:
-            graph = as_graph(graph, n)
-        except ValueError:
-            # Blame the weights only if the graph is sound by itself.
-            as_sample_weight(weights, as_graph(graph).n_nodes)
-            raise
+            weights = as_real_array(sample_weight, "sample_weight")
+            if (
+                is_bare
+                and graph._numbering == "implied"
+                and weights.size > graph.n_nodes
+            ):
+                graph = Graph(graph.edges, weights.size, weights=graph.weights)
+            if (
+                places := find_nodes_in(graph, sample_weight, "sample_weight")
+            ) is not None:
+                weights = weights[places]
+            weights = np.array(as_sample_weight(weights, graph.n_nodes))
         self._graph: Graph = graph
         self._problem = GraphProblem(graph.n_nodes, graph.edges, graph.weights, weights)
         self._n_threads = n_threads
@@ -139,7 +149,7 @@ class GraphSolver:
 
     @property
     def graph(self) -> Graph:
-        """The graph, whose `nodes` and `edges` give the order of `x` and `dual`."""
+        """The graph, whose `nodes` order unlabelled data, and `edges` the dual."""
         return self._graph
 
     def solve(self, y: ArrayLike, lam: float) -> GraphSolution:
@@ -148,7 +158,8 @@ class GraphSolver:
         Parameters
         ----------
         y : array_like of shape (n,)
-            A value for each node.
+            A value for each node: by name if it has the nodes' names as labels. The
+            solution's `x` and `labels` are in the order of `y`.
         lam : float
             The strength of the penalty, from 0 to infinity.
 
@@ -159,13 +170,15 @@ class GraphSolver:
         >>> solution.x, solution.labels.tolist()
         (array([1., 1., 3., 3.]), [0, 0, 1, 1])
         """
-        data, dtype = self._as_data(y)
+        data, dtype, order = self._as_data(y)
         lam = as_lam(lam)
         x = np.empty(len(data))
         n_threads = self._problem.threads_in_a_solve(self._n_threads)
         with self._engine() as engine:
             engine.solve(data, lam, x, n_threads, run_workers)
             dual, gap, (labels, _) = engine.dual(), engine.gap(), engine.labels()
+        if order is not None:
+            x, labels = x[order], label_equal_rows(labels[order, None].astype(float))
         return GraphSolution(x.astype(dtype, copy=False), dual, gap, labels)
 
     def path(self, y: ArrayLike, lams: ArrayLike) -> FloatArray:
@@ -181,7 +194,7 @@ class GraphSolver:
         array([[1., 1., 3., 3.],
                [2., 2., 2., 2.]])
         """
-        data, dtype = self._as_data(y)
+        data, dtype, order = self._as_data(y)
         lams = as_lams(lams)
         n_bytes = len(lams) * len(data) * dtype.itemsize
         check_memory(n_bytes, "the path", "call solve for one lam at a time")
@@ -194,7 +207,7 @@ class GraphSolver:
                 if lams[k] != last_lam:
                     last_lam = lams[k]
                     engine.solve(data, last_lam, x, n_threads, run_workers)
-                path[k] = x
+                path[k] = x if order is None else x[order]
         return path
 
     def lam_max(self, y: ArrayLike) -> float:
@@ -206,19 +219,22 @@ class GraphSolver:
         >>> GraphSolver(Graph.chain(4)).lam_max([0, 0, 4, 4])
         4.0
         """
-        data, _ = self._as_data(y)
+        data, _, _ = self._as_data(y)
         with self._engine() as engine:
             return engine.lam_max(data)
 
-    def _as_data(self, y: ArrayLike) -> tuple[DoubleArray, np.dtype[Any]]:
-        array = as_real_array(y, "y")
+    def _as_data(self, y: ArrayLike) -> tuple[DoubleArray, np.dtype[Any], Any]:
+        """Return `y` by node, its dtype, and its entries' nodes if it went by name."""
+        array, order = as_real_array(y, "y"), None
+        if (places := find_nodes_in(self._graph, y, "y")) is not None:
+            array, order = array[places], np.argsort(places)
         if array.shape != (self._problem.n_nodes,):
             raise ValueError(
                 f"y must have shape ({self._problem.n_nodes},), a value for each node "
                 f"of the graph, got {array.shape}"
             )
         array = fill_unobserved(array, "y", self._problem.sample_weight)
-        return np.ascontiguousarray(array, np.float64), array.dtype
+        return np.ascontiguousarray(array, np.float64), array.dtype, order
 
     @contextmanager
     def _engine(self) -> Iterator[GraphEngine]:

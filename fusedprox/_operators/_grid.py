@@ -3,22 +3,22 @@
 import math
 import sys
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._data._dask import is_dask, map_over_batch
+from fusedprox._data._dask import as_lazy_array, is_lazy, map_over_batch
+from fusedprox._data._labels import in_grid_order
 from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_axis,
+    as_cell_weights,
     as_lam,
     as_lam_or_lams,
     as_mask,
     as_real_array,
-    as_weights,
     check_out,
     fill_unobserved,
 )
@@ -67,7 +67,7 @@ def prox_tv_grid(
     mask : array_like of bool, optional
         True for the cells to denoise. The others may be NaN, affect nothing, and are
         returned as they are. It has the shape of `y`, or that without the batch axes.
-    sample_weight : array_like, optional
+    sample_weight : float or array_like, optional
         The weights s, 1 by default, shaped like `mask`. A cell of weight zero has no
         data, may be NaN, and is filled in: it gets the lowest value that is optimal,
         which is a neighbour's, or 0 if it is cut off from all data.
@@ -99,10 +99,15 @@ def prox_tv_grid(
     array([[1. , 3.5, 6. ],
            [1. , 3.5, 6. ]])
     """
-    if is_dask(y):
-        return _map_lazily(y, lam, axes, mask, sample_weight, l1, out, n_threads)
-    y, _ = as_lines(y, -1)
+    given = y
+    y = as_lazy_array(y) if is_lazy(y) else as_lines(y, -1)[0]
     fused = _as_axes(axes, y.ndim)
+    mask = in_grid_order(mask, "mask", given, fused)
+    sample_weight = in_grid_order(sample_weight, "sample_weight", given, fused)
+    if is_lazy(y):
+        options = {"lam": lam, "mask": mask, "sample_weight": sample_weight, "l1": l1}
+        y = as_lazy_array(y, *fused)
+        return map_over_batch(prox_tv_grid, y, fused, out, n_threads, **options)
     lam, lams = as_lam_or_lams(lam, len(fused))
     if len(fused) == 1 and mask is None and sample_weight is None:
         lam = lam if lams is None else lams[0]
@@ -142,28 +147,6 @@ def prox_tv_grid(
     return deliver(np.where(inside, deliver(x, l1, x, None), y), 0, y, out)
 
 
-def _map_lazily(
-    y: Any,
-    lam: Any,
-    axes: Any,
-    mask: Any,
-    weights: Any,
-    l1: Any,
-    out: Any,
-    n_threads: Any,
-) -> Any:
-    fused = _as_axes(axes, y.ndim)
-    if len(fused) < y.ndim and y.ndim in (np.ndim(mask), np.ndim(weights)):
-        raise ValueError(
-            "where y is a Dask array, mask and sample_weight must have the shape of "
-            "the fused axes alone"
-        )
-    solve = partial(
-        prox_tv_grid, lam=lam, axes=fused, mask=mask, sample_weight=weights, l1=l1
-    )
-    return map_over_batch(solve, y, fused, out, n_threads)
-
-
 def _as_axes(axes: Any, ndim: int) -> list[int]:
     if axes is None:
         return list(range(ndim))
@@ -186,9 +169,10 @@ def _aligned(cells: Any, name: str, y: FloatArray, fused: list[int]) -> Any:
 
 
 def _as_weights(sample_weight: Any, y: FloatArray, fused: list[int]) -> DoubleArray:
-    name = "sample_weight"
-    cells = _aligned(as_real_array(sample_weight, name), name, y, fused)
-    return as_weights(cells.ravel(), name, None).reshape(cells.shape)
+    cells = as_real_array(sample_weight, "sample_weight")
+    if cells.ndim == 0:
+        cells = np.broadcast_to(cells, [y.shape[axis] for axis in sorted(fused)])
+    return as_cell_weights(_aligned(cells, "sample_weight", y, fused))
 
 
 def _fill_unused(

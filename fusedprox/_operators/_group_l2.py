@@ -1,15 +1,18 @@
 """Block soft thresholding."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._data._dask import is_dask, map_over_batch
+from fusedprox._data._containers import is_pandas
+from fusedprox._data._dask import is_lazy, map_over_batch
+from fusedprox._data._labels import (
+    in_data_order,
+)
+from fusedprox._data._nodes import is_missing
 from fusedprox._data._validation import FloatArray, as_lam, as_lam_or_lams, check_finite
-from fusedprox._graph._nodes import is_missing
 from fusedprox._kernels.core.batch import apply_to_vector, short_length
 from fusedprox._kernels.prox.group_l2 import GroupL2Operator, count_codes
 from fusedprox._operators._batch import apart_from, apply_along_axis, as_lines
@@ -67,10 +70,12 @@ def prox_group_l2(
     """
     if n := short_length(y, axis, out, n_threads):
         return apply_to_vector(_make_operator(groups, lam, n, out), y, out)
-    if is_dask(y):
-        solve = partial(prox_group_l2, groups=groups, lam=lam, axis=axis)
-        return map_over_batch(solve, y, [axis], out, n_threads)
-    y, axis = as_lines(y, axis)
+    given, (y, axis) = y, as_lines(y, axis)
+    groups = in_data_order(groups, "groups", given, axis)
+    if is_lazy(y):
+        return map_over_batch(
+            prox_group_l2, y, axis, out, n_threads, groups=groups, lam=lam
+        )
     operator = _make_operator(groups, lam, y.shape[axis], out)
     check_finite(y, "y")
     return apply_along_axis(operator, y, axis, out, n_threads)
@@ -102,7 +107,7 @@ def _is_keyed_by(lam: Any, labels: list[Any]) -> bool:
     """
     if isinstance(lam, Mapping):
         return True
-    if not hasattr(lam, "keys"):
+    if not is_pandas(lam):
         return False
     is_default_index = list(lam.keys()) == list(range(len(lam)))
     return not is_default_index or all(label in lam for label in labels)

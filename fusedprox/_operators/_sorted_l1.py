@@ -1,14 +1,12 @@
 """The sorted L1 norm: its proximal operator, its value and its dual norm."""
 
-import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusedprox._data._dask import is_dask, map_over_batch
+from fusedprox._data._dask import is_lazy, map_over_batch
 from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
@@ -21,7 +19,7 @@ from fusedprox._data._validation import (
 from fusedprox._kernels.core.batch import apply_to_vector, short_length
 from fusedprox._kernels.prox.sorted_l1 import SortedL1Operator, are_falling_weights
 from fusedprox._operators._batch import apart_from, apply_along_axis, as_lines
-from fusedprox._runtime._threads import run_dense
+from fusedprox._runtime._interruptible import interruptible
 
 
 def prox_sorted_l1(
@@ -80,10 +78,9 @@ def prox_sorted_l1(
         operator = SortedL1Operator(as_falling_weights(weights, "weights", n))
         return apply_to_vector(operator, y, out)
 
-    if is_dask(y):
-        solve = partial(prox_sorted_l1, weights=weights, axis=axis)
-        return map_over_batch(solve, y, [axis], out, n_threads)
     y, axis = as_lines(y, axis)
+    if is_lazy(y):
+        return map_over_batch(prox_sorted_l1, y, axis, out, n_threads, weights=weights)
     weights = as_falling_weights(weights, "weights", y.shape[axis])
     check_finite(y, "y")
     operator = SortedL1Operator(apart_from(out, weights))
@@ -116,6 +113,7 @@ def sorted_l1_norm(x: ArrayLike, weights: ArrayLike, *, axis: int = -1) -> Any:
     return _on_ranks(_norm, x, weights, axis)
 
 
+@interruptible
 def _norm(magnitudes: DoubleArray, weights: DoubleArray) -> Any:
     # An infinite weight on a zero costs nothing.
     with np.errstate(over="ignore"):
@@ -153,6 +151,7 @@ def sorted_l1_dual_norm(x: ArrayLike, weights: ArrayLike, *, axis: int = -1) -> 
     return _on_ranks(_dual_norm, x, weights, axis)
 
 
+@interruptible
 def _dual_norm(magnitudes: DoubleArray, weights: DoubleArray) -> Any:
     sums = magnitudes.cumsum(-1)
     with np.errstate(divide="ignore", over="ignore"):
@@ -180,11 +179,11 @@ def _on_ranks(norm: Callable[..., Any], x: Any, weights: Any, axis: Any) -> Any:
     array = np.moveaxis(array, as_axis(axis, array.ndim), -1)
     weights = as_falling_weights(weights, "weights", array.shape[-1])
     check_memory(16 * array.size, "the ranks of x", "pass x in parts")
+    return norm(_falling_magnitudes(array), weights)
 
-    def evaluate(_: object) -> Any:
-        magnitudes = np.abs(array, dtype=np.float64, order="C")
-        magnitudes.sort()
-        return norm(magnitudes[..., ::-1], weights)
 
-    # NumPy cannot be interrupted, and takes about as long as LAPACK at this order.
-    return run_dense(evaluate, math.isqrt(array.size) // 4)
+@interruptible
+def _falling_magnitudes(array: FloatArray) -> DoubleArray:
+    magnitudes = np.abs(array, dtype=np.float64, order="C")
+    magnitudes.sort()
+    return magnitudes[..., ::-1]

@@ -1,20 +1,31 @@
 """Total variation on a chain."""
 
-from functools import partial
+from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fusedprox._data._dask import is_dask, map_over_batch
+from fusedprox._data._dask import is_lazy, map_over_batch
+from fusedprox._data._labels import (
+    in_data_order,
+)
 from fusedprox._data._validation import (
+    DoubleArray,
     FloatArray,
     as_lam,
     as_lam_or_lams,
-    as_sample_weight,
     fill_unobserved,
 )
 from fusedprox._kernels.core.batch import apply_to_vector, short_length
 from fusedprox._kernels.prox.tv1d import ChainOperator
-from fusedprox._operators._batch import along, apart_from, apply_along_axis, as_lines
+from fusedprox._operators._batch import (
+    along,
+    apart_from,
+    apply_along_axis,
+    as_line_weights,
+    as_lines,
+    solve_weighted_lines,
+    warn_of_one_column,
+)
 
 
 def prox_tv1d(
@@ -40,7 +51,7 @@ def prox_tv1d(
         lazy result.
     lam : float or array_like of shape (n - 1,)
         The cost of a unit step, from 0 to infinity: one for all edges, or one for each.
-    sample_weight : array_like of shape (n,), optional
+    sample_weight : float, or array_like of shape (n,) or that of y, optional
         The weights s, 1 by default. An entry of weight zero has no data, and may be
         NaN. It gets the lowest value that is optimal, which is a neighbour's, or 0 if
         edges with ``lam = 0`` cut it off from all data.
@@ -84,17 +95,21 @@ def prox_tv1d(
         operator = ChainOperator(as_lam(lam), None, None, as_lam(l1, "l1"))
         return apply_to_vector(operator, y, out)
 
-    if is_dask(y):
-        solve = partial(
-            prox_tv1d, lam=lam, sample_weight=sample_weight, l1=l1, axis=axis
-        )
-        return map_over_batch(solve, y, [axis], out, n_threads)
-    y, axis = as_lines(y, axis)
-    n = y.shape[axis]
-    lam, lams = as_lam_or_lams(lam, max(n - 1, 0))
-    weights = as_sample_weight(sample_weight, n)
-    operator = ChainOperator(
-        lam, apart_from(out, lams), apart_from(out, weights), as_lam(l1, "l1")
-    )
-    y = fill_unobserved(y, "y", along(weights, y, axis))
-    return apply_along_axis(operator, y, axis, out, n_threads)
+    array, along_axis = as_lines(y, axis)
+    warn_of_one_column(array.shape, axis)
+    sample_weight = in_data_order(sample_weight, "sample_weight", y, along_axis)
+    if is_lazy(array):
+        options = {"lam": lam, "sample_weight": sample_weight, "l1": l1}
+        return map_over_batch(prox_tv1d, array, along_axis, out, n_threads, **options)
+    strength, lams = as_lam_or_lams(lam, max(array.shape[along_axis] - 1, 0))
+    lams, l1 = apart_from(out, lams), as_lam(l1, "l1")
+    weights = as_line_weights(sample_weight, array, along_axis)
+    array = fill_unobserved(array, "y", along(weights, array, along_axis))
+
+    def solve(
+        y: FloatArray, weights: DoubleArray | None, axis: int, out: Any
+    ) -> FloatArray:
+        operator = ChainOperator(strength, lams, apart_from(out, weights), l1)
+        return apply_along_axis(operator, y, axis, out, n_threads)
+
+    return solve_weighted_lines(solve, array, weights, along_axis, out)

@@ -36,13 +36,18 @@ def bh_weights(n: int, q: float = 0.1) -> DoubleArray:
     >>> bh_weights(4, q=0.2).round(3)
     array([1.96 , 1.645, 1.44 , 1.282])
     """
-    from scipy.special import ndtri
+    from scipy.special import ndtri, ndtri_exp
 
     ranks = _ranks(n)
     q = as_lam(q, "q")
     if not 0 < q <= 1:
         raise ValueError(f"q must be above 0 and at most 1, got {q}")
-    return np.minimum.accumulate(np.abs(ndtri(q * ranks / (2 * len(ranks)))))
+    if q > 1e-280:
+        quantiles = ndtri(q * ranks / (2 * len(ranks)))
+    else:
+        # The probabilities would underflow.
+        quantiles = ndtri_exp(np.log(q) + np.log(ranks / (2 * len(ranks))))
+    return np.minimum.accumulate(np.abs(quantiles))
 
 
 def oscar_weights(n: int, lam: float, *, l1: float = 0.0) -> DoubleArray:

@@ -1,11 +1,13 @@
 """The exact path of the generalized lasso."""
 
-import warnings
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fusedprox._data._containers import is_sparse
+from fusedprox._data._labels import check_row_order, in_column_order, labels_of
+from fusedprox._data._moments import triangular_factor
 from fusedprox._data._validation import (
     DoubleArray,
     as_count,
@@ -15,8 +17,9 @@ from fusedprox._data._validation import (
 )
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._paths._evaluation import evaluate_at, read_only
-from fusedprox._runtime._threads import run_dense
-from fusedprox._runtime._warnings import ConvergenceWarning
+from fusedprox._runtime._warnings import (
+    warn_unconverged,
+)
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -122,7 +125,8 @@ def generalized_lasso_path(
     y : array_like of shape (n,)
         The response.
     D : array_like or sparse matrix of shape (m, p)
-        The penalty matrix, of any rank. See `trend_filtering_matrix`.
+        The penalty matrix, of any rank. See `trend_filtering_matrix`. A frame's columns
+        are matched by name to those of `X`, or without `X` to the labels of `y`.
     X : array_like of shape (n, p), optional
         The design, whose columns must be independent. The default is the identity.
     max_steps : int, optional
@@ -173,7 +177,9 @@ def generalized_lasso_path(
     if max_steps is not None:
         max_steps = as_count(max_steps, "max_steps", minimum=1)
     lam_min = as_lam(lam_min, "lam_min", allow_inf=False)
-    penalty = _as_penalty(D)
+    check_row_order(y=y, X=X)
+    coefficients = labels_of(y) if X is None else labels_of(X, 1)
+    penalty = _as_penalty(in_column_order(D, "D", coefficients, axis=1))
     m, p = penalty.shape
     if design is None and p != len(response):
         raise ValueError(f"D has {p} columns, but y has {len(response)} entries")
@@ -193,11 +199,9 @@ def generalized_lasso_path(
         trace = _follow_with_design(response, design, penalty, max_steps, lam_min)
         error = trace.defect
     if error > _TOLERATED_ERROR:
-        warnings.warn(
+        warn_unconverged(
             f"the path's relative error may be {error:.0e}: the problem is "
-            "ill-conditioned, or an outlier swamps the rest of y",
-            ConvergenceWarning,
-            stacklevel=2,
+            "ill-conditioned, or an outlier swamps the rest of y"
         )
     from fusedprox._kernels.paths.dual_path import equalize
 
@@ -211,13 +215,14 @@ def _as_penalty(D: Any) -> "csr_array":
     """Return a canonical CSR copy of `D` that stores no zero."""
     from scipy.sparse import csr_array
 
-    if not hasattr(D, "tocoo"):
+    if not is_sparse(D):
         return csr_array(as_doubles(D, "D", 2))
     if D.ndim != 2:
         raise ValueError(f"D must be 2-D, got shape {D.shape}")
     entries = D.tocoo()
     values = as_doubles(entries.data, "D", 1)
     penalty = csr_array((values, (entries.row, entries.col)), shape=D.shape)
+    penalty.sum_duplicates()
     penalty.eliminate_zeros()
     return penalty
 
@@ -269,13 +274,8 @@ def _follow_with_design(
     n, p = X.shape
     if p == 0:
         return _follow(y[:0], penalty, max_steps, lam_min)
-    # The last column of the factor of [X y] is Q'y. Taking the rows in blocks bounds
-    # the memory, and what Ctrl-C leaves running.
-    factor = np.empty((0, p + 1))
-    block = max(2 * p, 2**18 // p)
-    for start in range(0, n, block):
-        rows = slice(start, start + block)
-        factor = _triangle(np.vstack([factor, np.column_stack([X[rows], y[rows]])]))
+    # The last column of the factor of [X y] is Q'y.
+    factor = triangular_factor(X, y)
     R, response = np.asfortranarray(factor[:p, :p]), factor[:p, p].copy()
     if n < p or _is_singular(R, n):
         raise ValueError(
@@ -285,12 +285,6 @@ def _follow_with_design(
     transformed = csr_array(_solve_rows(R, penalty.toarray(), "T"))
     trace = _follow(response, transformed, max_steps, lam_min)
     return trace._replace(points=_solve_rows(R, trace.points, "N"))
-
-
-def _triangle(matrix: DoubleArray) -> DoubleArray:
-    """Return the R of a QR factorisation."""
-    triangle: Any = run_dense(lambda _: np.linalg.qr(matrix, mode="r"), matrix.shape[1])
-    return triangle
 
 
 def _solve_rows(

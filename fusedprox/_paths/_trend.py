@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fusedprox._data._dates import dates_as_days
 from fusedprox._data._validation import as_count, as_doubles, check_memory
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def trend_filtering_matrix(
         The degree of the pieces: 0 for constant, 1 for linear, 2 for quadratic.
     positions : array_like of shape (n,), optional
         Where the signal was sampled, strictly rising. The default is 0, 1, 2, ….
+        Dates and durations count in days.
 
     Returns
     -------
@@ -56,7 +58,7 @@ def trend_filtering_matrix(
     if positions is None:
         places = np.arange(n, dtype=np.float64)
     else:
-        places = as_doubles(positions, "positions", 1)
+        places = as_doubles(dates_as_days(positions, from_first=True), "positions", 1)
         if len(places) != n:
             raise ValueError(f"positions must have shape ({n},), got {places.shape}")
         if np.any(np.diff(places) <= 0):

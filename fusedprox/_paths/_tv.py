@@ -14,7 +14,11 @@ from fusedprox._data._validation import (
     check_memory,
     fill_unobserved,
 )
-from fusedprox._graph._graph import Graph, as_graph, is_chain
+from fusedprox._graph._argument import (
+    as_graph_of,
+    beside,
+)
+from fusedprox._graph._graph import Graph, is_chain
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._kernels.paths.chain_path import trace_chain
 from fusedprox._kernels.paths.graph_path import trace_graph
@@ -101,7 +105,8 @@ def tv_path(
     Parameters
     ----------
     y : array_like of shape (n,)
-        The data.
+        The data. Its labels, if they are the names of the graph's nodes, are matched to
+        them, and the solutions are in the order of `y`.
     graph : Graph or graph-like, optional
         The edges and their weights w, in any form that `prox_tv_graph` takes. The
         default is a chain with unit weights.
@@ -145,10 +150,11 @@ def tv_path(
         raise ValueError(f"y must be 1-D, got shape {data.shape}")
     # The history numbers about three groups for each node.
     check_index_width(len(data), "entries in y", MAX_INDEX // 4)
+    if graph is not None:
+        graph = as_graph_of(graph, y, "y", 0, len(data))
+    sample_weight = beside(sample_weight, "sample_weight", y, 0, graph)
     weights = as_sample_weight(sample_weight, len(data))
     data = np.ascontiguousarray(fill_unobserved(data, "y", weights), np.float64)
-    if graph is not None:
-        graph = as_graph(graph, len(data))
     return trace_tv_path(data, graph, weights)
 
 
@@ -193,10 +199,10 @@ def trace_tv_path(
 
 
 def _check_slopes(graph: Graph | None, sample_weight: DoubleArray) -> None:
-    """Refuse a node so light that its speed, pull over weight, could overflow."""
-    pull = 2.0 if graph is None else float(graph.weights.sum())
+    """Refuse a node so light that its slope, degree over weight, could overflow."""
+    degree = 2.0 if graph is None else float(graph.weights.sum())
     lightest = float(sample_weight.min(where=sample_weight > 0, initial=np.inf))
-    if pull > 1e300 * lightest:
+    if degree > 1e300 * lightest:
         raise ValueError(
             f"sample_weight has {lightest:g}, so small beside the edge weights that "
             "the path's slopes overflow: rescale it, or set it to zero"

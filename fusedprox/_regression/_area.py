@@ -1,6 +1,5 @@
 """Regression with fused area effects and group selection."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence, Set
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,19 +7,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fusedprox._data._labels import check_row_order, in_column_order, labels_of
 from fusedprox._data._moments import Summary, merge
+from fusedprox._data._nodes import as_label_list, distinct_labels
 from fusedprox._data._partitions import reduce_rows
 from fusedprox._data._validation import DoubleArray, as_lams, check_choice
-from fusedprox._graph._graph import Graph, as_graph
-from fusedprox._graph._nodes import as_label_list, distinct_labels
+from fusedprox._graph._argument import as_graph
+from fusedprox._graph._graph import Graph
+from fusedprox._regression._diagnostics import (
+    check_numbering,
+    unused_areas,
+    warn_of_few_rows,
+    warn_of_grid_ends,
+)
 from fusedprox._regression._effects import SOLVERS, AreaGraph
 from fusedprox._regression._reduced import ReducedProblem
 from fusedprox._regression._result import FusedRegressionResult, column_names
 from fusedprox._regression._rows import summarise
 from fusedprox._regression._tuning import CRITERIA, MAX_ROUNDS, Tuner
 from fusedprox._runtime._progress import with_progress
-from fusedprox._runtime._threads import run_dense
-from fusedprox._runtime._warnings import ConvergenceWarning
+from fusedprox._runtime._warnings import (
+    warn_unconverged,
+)
 
 # Pilot estimates below this share of the response's spread count as that much, which
 # keeps the adaptive weights finite.
@@ -57,6 +65,7 @@ def fused_regression(
     ----------
     X : array_like or SciPy sparse of shape (n, p), or None
         The covariates. This, `y`, `areas` and `sample_weight` may be Dask collections.
+        A frame's columns of dates count in days.
     y : array_like of shape (n,)
         The response.
     areas : array_like of shape (n,)
@@ -95,6 +104,9 @@ def fused_regression(
         If the tuning cycles or does not settle, in which case its best round is kept,
         if the final solve misses its tolerance, or if the fit rests on differences
         between columns that are too small to resolve.
+    UserWarning
+        If a tuned penalty is at an end of its grid, if `adaptive` is set with fewer
+        than two rows an area, or if the edges and the rows both skip a number.
 
     References
     ----------
@@ -117,30 +129,11 @@ def fused_regression(
     )
     given_graph, graph = graph, as_graph(graph)
     rows = {"X": X, "y": y, "areas": areas, "sample_weight": sample_weight}
+    check_row_order(**rows)
     summary = reduce_rows(partial(summarise, nodes=graph.nodes), rows, merge)
     check_numbering(given_graph, graph, summary)
+    groups = in_column_order(groups, "groups", labels_of(X, 1))
     return fit_summary(summary, graph, groups, column_names(X), settings)
-
-
-def check_numbering(given: Any, graph: Graph, summary: Summary) -> None:
-    """Refuse a bare edge list that counts from 1 where the areas count from 0.
-
-    Such a list states no number of nodes, so none of its indices is out of range.
-    """
-    shape = getattr(given, "shape", ())
-    is_list = isinstance(given, list | tuple) and all(len(pair) == 2 for pair in given)
-    if (
-        (is_list or shape[1:] == (2,))
-        and isinstance(graph.nodes, range)
-        and graph.n_edges
-        and graph.edges[0, 0] > 0
-        and summary.totals[0] > 0
-        and summary.totals[-1] == 0
-    ):
-        raise ValueError(
-            f"graph has node index {graph.n_nodes - 1}, which no row has, and lacks "
-            "area 0: the list looks 1-based. Subtract 1, or else pass Graph(edges)"
-        )
 
 
 class Settings(NamedTuple):
@@ -152,6 +145,8 @@ class Settings(NamedTuple):
     criterion: str
     solver: str
     progress: bool
+    #: What the caller's names for the penalties begin with: "lam" or "alpha".
+    prefix: str
 
 
 def check_settings(
@@ -169,7 +164,9 @@ def check_settings(
     check_choice(solver, "solver", SOLVERS)
     group_grid = _as_grid(lam_group, f"{prefix}_group")
     fuse_grid = _as_grid(lam_fuse, f"{prefix}_fuse")
-    return Settings(group_grid, fuse_grid, adaptive, criterion, solver, progress)
+    return Settings(
+        group_grid, fuse_grid, adaptive, criterion, solver, progress, prefix
+    )
 
 
 def _as_grid(lams: Any, name: str) -> DoubleArray | None:
@@ -235,10 +232,7 @@ def fit_summary(
     columns = [np.flatnonzero(group_of == g) for g in range(len(names))]
     problem = ReducedProblem(summary, columns)
     area_graph = AreaGraph(graph, summary.totals)
-    theta = run_dense(
-        lambda _: problem.least_squares(area_graph.edges, area_graph.weights),
-        problem.order,
-    )
+    theta = problem.least_squares(area_graph.edges, area_graph.weights)
     group_weights, edge_weights = np.ones(len(problem.groups)), area_graph.weights
     if settings.adaptive:
         group_weights, edge_weights = _adaptive_weights(problem, area_graph, theta)
@@ -258,23 +252,33 @@ def fit_summary(
         )
         fit, settled = tuner.run(theta, group_grid, fuse_grid, rounds)
     if not settled:
-        _warn(
+        warn_unconverged(
             f"the tuning did not settle in {len(tuner.history)} rounds, so the best of "
             "them was kept; give lam_group or lam_fuse to choose otherwise"
         )
     if not fit.solved:
-        _warn(f"the final solve did not converge: its duality gap is {fit.gap:.3g}")
+        warn_unconverged(
+            f"the final solve did not converge: its duality gap is {fit.gap:.3g}"
+        )
     if not (resolved := problem.resolves(fit.theta)):
-        _warn(
+        warn_unconverged(
             "X has columns too nearly collinear to resolve, so the fit is inaccurate: "
             "drop some, or raise lam_group"
         )
+
+    if settings.adaptive and fit.lam_fuse > 0:
+        warn_of_few_rows(summary, area_graph)
+    warn_of_grid_ends(tuner, fit, area_graph, settings.prefix)
+    labels, unused = fit.effects.labels.astype(np.intp), unused_areas(graph, summary)
+    if len(unused):
+        labels[unused] += len(labels)
+        labels = np.unique(labels, return_inverse=True)[1]
 
     coef, area_effects = problem.in_user_units(fit.theta, fit.effects.values)
     return FusedRegressionResult(
         coef=coef,
         area_effects=area_effects,
-        area_labels=fit.effects.labels.astype(np.intp),
+        area_labels=labels,
         nodes=graph.nodes,
         selected=names[problem.groups[problem.group_norms(fit.theta) > 0]],
         groups=names[group_of],
@@ -291,8 +295,5 @@ def fit_summary(
         gap=float(fit.gap),
         n_iter=len(tuner.history),
         converged=bool(settled and fit.solved and resolved),
+        _n_unused=len(unused),
     )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ConvergenceWarning, stacklevel=4)

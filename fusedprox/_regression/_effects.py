@@ -1,6 +1,5 @@
 """The area effects for fixed coefficients: total variation on the graph of areas."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from fusedprox._graph._graph import Graph
 from fusedprox._kernels.graph_tv.cda import CoordinateDescent
 from fusedprox._kernels.regression.areas import label_regions
 from fusedprox._operators._graph_rows import GraphProblem
-from fusedprox._runtime._threads import run_dense
+from fusedprox._runtime._interruptible import interruptible
 
 
 class Effects(NamedTuple):
@@ -53,9 +52,7 @@ class AreaGraph:
         rows = matrix.tocsr()[self._empty]
         filled = np.where(self.totals > 0, values, 0)
         system = rows[:, self._empty].tocsc(), -(rows @ filled)
-        # On a map, the factors cost as much as a dense matrix of about this order.
-        order = 4 * math.isqrt(len(self._empty))
-        filled[self._empty] = run_dense(lambda _: spsolve(*system), order)
+        filled[self._empty] = interruptible(spsolve)(*system)
         return filled
 
 

@@ -5,20 +5,18 @@ The functions here trust their input. X is a float64 array or a SciPy sparse mat
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fusedprox._data._moments import triangular_factor
 from fusedprox._data._validation import DoubleArray, check_memory
 from fusedprox._graph._graph import Graph
 from fusedprox._operators._graph_rows import GraphProblem
-from fusedprox._runtime._threads import run_dense
+from fusedprox._runtime._interruptible import interruptible
 
 _EPSILON = float(np.finfo(np.float64).eps)
-# A QR factorisation cannot be interrupted, so each takes about this many operations.
-_OPERATIONS_A_BLOCK = 2e9
 
 
 class Data(NamedTuple):
@@ -140,19 +138,17 @@ class _Problem:
             self.components = _components(self.edges, p, data.graph is None)
             anchors = np.unique(self.components, return_index=True)[1].astype(np.int32)
 
-        # The passes over X take as long as a product with some 60 columns.
-        order = int((n * p * max(min(n, len(anchors)), 60)) ** (1 / 3))
-        X, y, basis = run_dense(lambda _: self._standardise(data), order)
+        X, y, basis = self._standardise(data)
         self.null_loss = float(y @ y) / 2
         self.penalty_unit = self.x_unit * self.y_unit
         if l1 == 0:
-            remove_levels = partial(self._remove_levels, X, y, basis, len(anchors))
-            y, basis = run_dense(lambda _: remove_levels(), order)
+            y, basis = self._remove_levels(X, y, basis, len(anchors))
 
         starts = rows = None
         if isinstance(X, np.ndarray):
             if n > 4 * p and p < 20 * n_solves:
-                X, y = _compress(X, y)
+                factor = triangular_factor(X, y)
+                X, y = factor[:, :p], factor[:, p].copy()
             values = X.ravel("F")
         else:
             values = X.data
@@ -167,6 +163,7 @@ class _Problem:
         self.has_penalty = l1 > 0 or len(self.edges) > 0
         self.beta = np.zeros(p) if start is None else start * self.x_unit / self.y_unit
 
+    @interruptible
     def _standardise(self, data: Data) -> tuple[Any, DoubleArray, DoubleArray]:
         """Return copies of X and y, and the direction yet to be taken out of X."""
         X, y = data.X, data.y
@@ -196,6 +193,7 @@ class _Problem:
         X.data /= self.x_unit
         return X, y / self.y_unit, roots[:, None][:, : int(data.fit_intercept)]
 
+    @interruptible
     def _remove_levels(
         self, X: Any, y: DoubleArray, basis: DoubleArray, count: int
     ) -> tuple[DoubleArray, DoubleArray]:
@@ -271,18 +269,3 @@ def _components(edges: NDArray[np.int32], p: int, is_chain: bool) -> NDArray[Any
 
     adjacency = coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(p, p))
     return connected_components(adjacency, directed=False)[1]
-
-
-def _compress(X: DoubleArray, y: DoubleArray) -> tuple[DoubleArray, DoubleArray]:
-    """Return p + 1 rows with the same sum of squares at every β."""
-    n, p = X.shape
-    height = max(2 * p, int(_OPERATIONS_A_BLOCK / (p + 30) ** 2))
-    triangle: Any = np.empty((0, p + 1))
-    for start in range(0, n, height):
-        block = np.column_stack([X[start : start + height], y[start : start + height]])
-        triangle = _triangle(np.vstack([triangle, block]))
-    return triangle[:, :p], triangle[:, p].copy()
-
-
-def _triangle(rows: DoubleArray) -> Any:
-    return run_dense(lambda _: np.linalg.qr(rows, mode="r"), rows.shape[1])

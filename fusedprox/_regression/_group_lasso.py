@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fusedprox._data._validation import DoubleArray, FloatArray
 from fusedprox._kernels.regression.group_descent import descend
-from fusedprox._runtime._threads import run_dense
+from fusedprox._runtime._interruptible import interruptible
 
 _MAX_NEWTON_STEPS = 50
 # Keeps Newton's system regular where columns repeat. The diagonal of `gram` is ≤ 1.
@@ -100,9 +100,9 @@ def _newton_step(
     hessian = curvature.copy()
     hessian[i, j] += ((i == j) - unit[i] * unit[j]) * (thresholds / norms)[group[i]]
     hessian.flat[:: len(unit) + 1] += _RIDGE * (1 + np.diag(hessian))
-    pull = descent - thresholds[group] * unit
+    residual = descent - thresholds[group] * unit
     try:
-        step = run_dense(lambda _: np.linalg.solve(hessian, pull), len(pull))
+        step = interruptible(np.linalg.solve)(hessian, residual)
     except np.linalg.LinAlgError:
         return False
 

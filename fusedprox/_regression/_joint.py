@@ -15,7 +15,7 @@ from fusedprox._kernels.regression.areas import centre_by_area
 from fusedprox._regression._effects import Effects, EffectSolver
 from fusedprox._regression._group_lasso import rotate_blocks, solve_group_lasso
 from fusedprox._regression._reduced import ReducedProblem
-from fusedprox._runtime._threads import run_dense
+from fusedprox._runtime._interruptible import interruptible
 
 _MAX_STEPS = 300
 _LEAST_DAMPING = 1e-10
@@ -107,6 +107,7 @@ class JointProblem:
         norms = self.problem.group_norms(theta)
         return float(self.thresholds[norms > 0] @ norms[norms > 0])
 
+    @interruptible
     def _curvature(
         self, point: Point, damping: float
     ) -> tuple[DoubleArray, DoubleArray]:
@@ -124,9 +125,7 @@ class JointProblem:
 
     def _step(self, point: Point, damping: float) -> DoubleArray:
         problem = self.problem
-        rotation, curvature = run_dense(
-            lambda _: self._curvature(point, damping), problem.order
-        )
+        rotation, curvature = self._curvature(point, damping)
         theta = point.theta @ rotation
         linear = point.descent @ rotation + curvature @ theta
         tol = _GRADIENT_TOL / 100 * problem.scale

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._data._moments import Summary, dense_order
+from fusedprox._data._moments import Summary
 from fusedprox._data._validation import DoubleArray
-from fusedprox._runtime._threads import run_dense
+from fusedprox._runtime._interruptible import interruptible
 
 _EPS = float(np.finfo(np.float64).eps)
 # Cross-products cannot resolve a combination of standardised columns whose norm is
@@ -61,12 +61,8 @@ class ReducedProblem:
         norms = np.sqrt(np.maximum(squares[:-1], 0))
         noise = 4 * _EPS * np.abs(self._origin[:-1]) * np.sqrt(self.totals.sum())
         inverse = np.divide(1, norms, out=np.zeros_like(norms), where=norms > noise)
-        #: What `run_dense` needs to know of a product with the design.
-        self.order = dense_order(len(inverse) + len(means), len(inverse))
         gram = within[:-1, :-1] * inverse * inverse[:, None]
-        within_x, self.within_y = run_dense(
-            lambda _: _square_root(gram, within[:-1, -1] * inverse), len(gram)
-        )
+        within_x, self.within_y = _square_root(gram, within[:-1, -1] * inverse)
         # Rounding must not pass for a better fit where the fit is perfect.
         self.floor = max(
             within[-1, -1] - self.within_y @ self.within_y,
@@ -75,9 +71,10 @@ class ReducedProblem:
         area_x = centred[:, :-1] * inverse
         # The standardised columns as they are, before anything counts as zero.
         self._whole_within, self._whole_area, self._inverse = gram, area_x, inverse
-        run_dense(lambda _: self._orthonormalise(within_x, columns), self.order)
-        run_dense(lambda _: self._invert_within(), len(gram))
+        self._orthonormalise(within_x, columns)
+        self._invert_within()
 
+    @interruptible
     def _orthonormalise(
         self, within_x: DoubleArray, columns: Sequence[NDArray[np.intp]]
     ) -> None:
@@ -116,6 +113,7 @@ class ReducedProblem:
         self.within_x = design[: len(within_x)]
         self.area_x = design[len(within_x) :] / np.where(roots > 0, roots, 1)
 
+    @interruptible
     def _invert_within(self) -> None:
         left, singular, right = np.linalg.svd(self.within_x)
         rank = np.count_nonzero(singular > _NONZERO)
@@ -154,6 +152,7 @@ class ReducedProblem:
         between = self.totals * (self.area_residuals(theta) - effects)
         return within + between @ self.area_x
 
+    @interruptible
     def least_squares(
         self, edges: NDArray[np.int32], weights: DoubleArray
     ) -> DoubleArray:
@@ -191,6 +190,7 @@ class ReducedProblem:
         return coef, effects + (self._origin[-1] - self._origin[:-1] @ coef)
 
 
+@interruptible
 def _square_root(
     gram: DoubleArray, linear: DoubleArray
 ) -> tuple[DoubleArray, DoubleArray]:

@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fusedprox._data._labels import (
+    check_row_order,
+    labels_of,
+)
+from fusedprox._data._nodes import listing, locate
 from fusedprox._data._partitions import map_rows
 from fusedprox._data._validation import DoubleArray
-from fusedprox._graph._nodes import listing, locate
 from fusedprox._regression._rows import as_design
 
 _MOST_REGIONS_SHOWN = 10
@@ -17,9 +21,7 @@ _MOST_REGIONS_SHOWN = 10
 
 def column_names(X: Any) -> tuple[str, ...] | None:
     """Return the names of a data frame's columns, if they are all text."""
-    # The `columns` of an Arrow table are the data.
-    attribute = "column_names" if hasattr(type(X), "column_names") else "columns"
-    names = tuple(getattr(X, attribute, ()))
+    names = tuple(labels_of(X, 1) or ())
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
@@ -96,11 +98,22 @@ class FusedRegressionResult:
     gap: float
     n_iter: int
     converged: bool
+    # Numbers below the highest of a list of edges that are in no edge and no row. They
+    # hold their places in the arrays, as the last regions, but are not counted.
+    _n_unused: int = 0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1.0 did not store the count.
+        vars(self).update({"_n_unused": 0} | state)
+
+    @property
+    def _n_areas(self) -> int:
+        return len(self.nodes) - self._n_unused
 
     @property
     def n_regions(self) -> int:
         """The number of regions."""
-        return int(self.area_labels.max()) + 1
+        return int(self.area_labels.max()) + 1 - self._n_unused
 
     @property
     def effect_by_area(self) -> dict[Hashable, float]:
@@ -140,6 +153,7 @@ class FusedRegressionResult:
                 f"X must have the columns of the fit, {listing(self.feature_names)}, "
                 f"in that order; got {listing(names)}"
             )
+        check_row_order(X=X, areas=areas)
         return map_rows(self._predict, {"X": X, "areas": areas})
 
     def _predict(self, X: Any, areas: Any) -> DoubleArray:
@@ -155,7 +169,7 @@ class FusedRegressionResult:
         lines = [
             f"Regression with fused area effects, {self.n_samples:,} rows",
             f"{len(self.selected)} of {n_groups} groups selected; "
-            f"{len(self.nodes):,} areas in {self.n_regions:,} regions",
+            f"{self._n_areas:,} areas in {self.n_regions:,} regions",
             f"lam_group {self.lam_group:.4g}, lam_fuse {self.lam_fuse:.4g}; "
             f"{self.criterion.upper()} {self.score:.6g}, R² {self.r_squared:.4f}, "
             f"df {self.df}",
@@ -178,7 +192,7 @@ class FusedRegressionResult:
         return _table([("column", "group", "coefficient"), *rows])
 
     def _region_table(self) -> list[str]:
-        sizes = np.bincount(self.area_labels)
+        sizes = np.bincount(self.area_labels)[: self.n_regions]
         rows = [("region", "effect", "size", "areas")]
         for region in np.argsort(-sizes, kind="stable")[:_MOST_REGIONS_SHOWN]:
             members = np.flatnonzero(self.area_labels == region)

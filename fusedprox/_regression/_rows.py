@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from fusedprox._data._containers import is_sparse
+from fusedprox._data._dates import date_columns_as_days
 from fusedprox._data._moments import Summary, summarise_rows
+from fusedprox._data._nodes import Nodes, locate
 from fusedprox._data._validation import (
     DoubleArray,
     as_real_array,
@@ -13,7 +16,6 @@ from fusedprox._data._validation import (
     check_memory,
     fill_unobserved,
 )
-from fusedprox._graph._nodes import Nodes, locate
 
 # Arrays of p + 1 columns, and of p + 1 or m rows, that a fit holds at one time.
 _WORKING_COPIES = 8
@@ -23,9 +25,8 @@ def as_design(X: Any, n_rows: int, weights: DoubleArray | None = None) -> Any:
     """Return `X` as a finite 2-D array, or as a CSR array of doubles."""
     if X is None:
         return np.empty((n_rows, 0))
-    is_sparse = hasattr(X, "tocsr")
-    if not is_sparse:
-        X = as_real_array(X, "X")
+    if not is_sparse(X):
+        X = as_real_array(date_columns_as_days(X, "X"), "X")
     if X.ndim == 1:
         X = X.reshape((X.shape[0], 1))
     if X.ndim != 2 or X.shape[0] != n_rows:
@@ -33,7 +34,7 @@ def as_design(X: Any, n_rows: int, weights: DoubleArray | None = None) -> Any:
             f"X must have shape ({n_rows}, p), a row for each entry of areas, "
             f"got {X.shape}"
         )
-    if not is_sparse:
+    if not is_sparse(X):
         return fill_unobserved(X, "X", None if weights is None else weights[:, None])
     from scipy.sparse import csr_array
 

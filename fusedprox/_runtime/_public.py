@@ -1,5 +1,6 @@
 """What the public namespaces and classes share."""
 
+import copyreg
 import importlib
 from typing import Any
 
@@ -7,10 +8,26 @@ import numpy as np
 
 
 def publish_classes(namespace: dict[str, Any]) -> None:
-    """Make a module the home of the classes that it exports, for pickles to name."""
+    """Make pickles name each class that a module exports by that module.
+
+    Private modules may then move. Setting ``__module__`` would do the same, but
+    `inspect` could no longer find a class's source.
+    """
+
+    def new_instance(name: str) -> Any:
+        return object.__new__(namespace[name])
+
+    def reduce(instance: Any) -> tuple[Any, ...]:
+        return new_instance, (type(instance).__name__,), instance.__getstate__()
+
+    # Stored pickles call this function by its name, which therefore stays for good.
+    new_instance.__module__ = namespace["__name__"]
+    new_instance.__qualname__ = "_new_instance"
+    namespace["_new_instance"] = new_instance
     for name in namespace["__all__"]:
-        if isinstance(namespace[name], type):
-            namespace[name].__module__ = namespace["__name__"]
+        cls = namespace[name]
+        if isinstance(cls, type) and not issubclass(cls, Warning):
+            copyreg.pickle(cls, reduce)
 
 
 def aligned(value: Any) -> Any:

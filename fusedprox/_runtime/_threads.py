@@ -4,39 +4,17 @@ Threads are started for each call. A cached pool, like OpenMP's, hangs after a f
 """
 
 import _thread
-import os
-import threading
+import numbers
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
-from weakref import WeakSet
+from typing import Any
 
-from fusedprox._data._validation import as_count
 from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._runtime._limits import available_threads
 
 # Starting and joining a thread costs a few tenths of a millisecond, so each thread
 # must have several times that to do.
 _NANOSECONDS_A_THREAD = 1e6
-# Below this order an eigendecomposition takes about a tenth of a second at most.
-_LARGE_ORDER = 600
-
-# The threads of dense work that Ctrl-C has left behind.
-_abandoned: WeakSet[threading.Thread] = WeakSet()
-
-Result = TypeVar("Result")
-
-
-def available_threads() -> int:
-    """Return the cores that the process may use, capped by OMP_NUM_THREADS."""
-    if hasattr(os, "sched_getaffinity"):
-        cores = len(os.sched_getaffinity(0))
-    else:
-        cores = os.cpu_count() or 1
-    # The variable may list one count for each level of nesting.
-    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    if limit.isdecimal() and int(limit) > 0:
-        return min(cores, int(limit))
-    return cores
 
 
 def thread_count(n_threads: int | None, n_tasks: int, nanoseconds: float) -> int:
@@ -46,11 +24,14 @@ def thread_count(n_threads: int | None, n_tasks: int, nanoseconds: float) -> int
     `nanoseconds` in all.
     """
     if n_threads is not None:
-        n_threads = as_count(n_threads, "n_threads", minimum=1)
+        if isinstance(n_threads, bool) or not isinstance(n_threads, numbers.Integral):
+            raise TypeError(f"n_threads must be an integer, got {n_threads!r}")
+        if n_threads < 1:
+            raise ValueError(f"n_threads must be at least 1, got {n_threads}")
     useful = min(n_tasks, int(nanoseconds / _NANOSECONDS_A_THREAD))
     if useful <= 1:
         return 1
-    return min(useful, n_threads or available_threads())
+    return min(useful, int(n_threads or available_threads()))
 
 
 def run_workers(worker: Callable[[int, Interrupt], object], n_workers: int) -> None:
@@ -104,10 +85,11 @@ def run_workers(worker: Callable[[int, Interrupt], object], n_workers: int) -> N
         except BaseException as error:
             errors.append(error)
             interrupt.stop()
-    _raise_first(errors)
+    raise_first(errors)
 
 
-def _raise_first(errors: list[BaseException]) -> None:
+def raise_first(errors: list[BaseException]) -> None:
+    """Raise the first of `errors`, if there is one, and empty the list."""
     # An error's traceback leads back to the list. Left full, the list would keep the
     # call's whole workspace until the next garbage collection.
     try:
@@ -131,57 +113,3 @@ def run_ranges(
         kernel(*arguments, start, stop, interrupt)
 
     run_workers(worker, n_threads)
-
-
-def _await_abandoned() -> None:
-    # OpenBLAS stops its threads before a fork, and a call in progress would never end.
-    for thread in list(_abandoned):
-        if thread.is_alive():
-            thread.join()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_await_abandoned)
-
-
-def run_dense(work: Callable[[Interrupt], Result], order: int) -> Result:
-    """Return ``work(interrupt)``, for work on matrices of the given order.
-
-    LAPACK cannot be interrupted, so large work runs in a thread while the caller waits.
-    On Ctrl-C the caller leaves at once, and the thread ends after its present LAPACK
-    call. So `work` must write only to arrays of its own.
-    """
-    interrupt = Interrupt()
-    if order < _LARGE_ORDER:
-        return work(interrupt)
-    results: list[Result] = []
-    errors: list[BaseException] = []
-    # A bare lock: Ctrl-C within an Event's wait can leave it impossible to set.
-    running = threading.Lock()
-    running.acquire()
-    awaited = True
-
-    def guarded() -> None:
-        try:
-            results.append(work(interrupt))
-        except BaseException as error:
-            if awaited:
-                errors.append(error)
-        running.release()
-
-    thread = threading.Thread(target=guarded)
-    try:
-        try:
-            thread.start()
-        except RuntimeError:
-            return work(interrupt)
-        # Windows delivers Ctrl-C only between waits.
-        while not running.acquire(timeout=0.1):
-            pass
-    except BaseException:
-        awaited = False
-        interrupt.stop()
-        _abandoned.add(thread)
-        raise
-    _raise_first(errors)
-    return results[0]

@@ -1,7 +1,7 @@
 """Regression with fused area effects, as a scikit-learn estimator."""
 
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -10,28 +10,42 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from fusedprox._data._dask import is_dask
+from fusedprox._data._containers import (
+    is_dask,
+    is_dask_array,
+    is_xarray,
+    unwrap,
+)
+from fusedprox._data._labels import (
+    check_row_order,
+    in_column_order,
+)
 from fusedprox._data._moments import Summary, merge
+from fusedprox._data._nodes import Nodes, listing, locate
 from fusedprox._data._partitions import map_rows, reduce_rows
-from fusedprox._data._validation import DoubleArray
-from fusedprox._graph._graph import Graph, as_graph
-from fusedprox._graph._nodes import Nodes, listing, locate
+from fusedprox._data._validation import DoubleArray, as_doubles
+from fusedprox._graph._argument import (
+    as_graph,
+)
+from fusedprox._graph._graph import Graph
 from fusedprox._regression._area import (
     as_group_labels,
-    check_numbering,
     check_settings,
     fit_summary,
 )
+from fusedprox._regression._diagnostics import check_numbering
 from fusedprox._regression._group_lasso import scale_weights
 from fusedprox._regression._result import FusedRegressionResult
 from fusedprox._regression._rows import summarise
 from fusedprox.estimators._area_table import (
     Encoding,
+    absent_levels,
     as_table,
     find_levels,
+    is_frame,
     merge_levels,
 )
-from fusedprox.estimators._checks import refuse_unreadable
+from fusedprox.estimators._checks import fitting, refuse_unreadable
 
 
 class FusedAreaRegressor(RegressorMixin, BaseEstimator):
@@ -44,7 +58,9 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
             + alpha_group Σ_g v_g ‖X̃_g β_g‖ + alpha_fuse Σ_(j,l) w_jl |μ_j − μ_l|
 
     X may be an array, a sparse matrix, or a pandas, polars, Arrow or Dask frame. Each
-    text or categorical column of a frame becomes one group of dummies.
+    text or categorical column of a frame becomes one group of dummies. A category that
+    the column declares, but no row of the fit has, is predicted at the mean of the
+    others. Dates count in days.
 
     Parameters
     ----------
@@ -139,6 +155,12 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
+        with fitting(self):
+            check_row_order(X=X, y=y, sample_weight=sample_weight)
+            self._fit(unwrap(X) if is_xarray(X) else X, y, sample_weight)
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         options = self.adaptive, self.criterion, self.solver
         settings = check_settings(
             self.alpha_group, self.alpha_fuse, *options, prefix="alpha"
@@ -150,8 +172,7 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
         if y is None:
             raise ValueError("fit requires y to be passed, but the target y is None")
         graph = Graph.chain(1) if self.graph is None else as_graph(self.graph)
-        # A fit that fails must not leave its columns beside an earlier fit's results.
-        sample = validate_data(BaseEstimator(), _sample(X), skip_check_array=True)
+        sample = validate_data(self, _sample(X), skip_check_array=True)
         encoding = self._learn_encoding(X, sample)
         groups = self._design_groups(encoding)
         summary = reduce_rows(
@@ -167,14 +188,14 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
             fuse_grid=_as_lams(settings.fuse_grid, n),
         )
         result = fit_summary(summary, graph, groups, encoding.design_names(), scaled)
-        validate_data(self, sample, skip_check_array=True)
+        if encoding.absent:
+            encoding = encoding.with_means(summary.totals @ summary.means / n)
         # As a dict, so that a pickle names no private class.
         self._encoding, self.result_ = vars(encoding), result
         self.coef_, self.selected_ = result.coef, result.selected
         self.area_effects_, self.area_labels_ = result.area_effects, result.area_labels
         self.alpha_group_ = _as_alpha(result.lam_group, settings.group_grid, n)
         self.alpha_fuse_ = _as_alpha(result.lam_fuse, settings.fuse_grid, n)
-        return self
 
     def predict(self, X: Any) -> DoubleArray:
         """Predict the response, also in areas of the graph that had no rows.
@@ -189,13 +210,42 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n,)
             A lazy Dask array instead, if X is a Dask collection.
         """
+        X = unwrap(X) if is_xarray(X) else X
+        return map_rows(self._predictor(X), {"X": X})
+
+    def score(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return the share of the variance of `y` that the predictions explain, R².
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`. Dask collections are summarised where they lie.
+
+        Returns
+        -------
+        float
+        """
+        rows = {"X": X, "y": y, "sample_weight": sample_weight}
+        if not any(map(is_dask, rows.values())):
+            return super().score(X, y, sample_weight)
+        summary = reduce_rows(
+            partial(_summarise_residuals, self._predictor(X)), rows, merge
+        )
+        (residuals, _), (_, spread) = summary.within
+        rss = residuals + summary.totals[0] * summary.means[0, 0] ** 2
+        # A constant y scores as it does in scikit-learn.
+        return float(1 - rss / spread) if spread else float(rss == 0)
+
+    def _predictor(self, X: Any) -> Callable[[Any], DoubleArray]:
+        """Check the columns of `X`, and return what predicts a block of its rows."""
         check_is_fitted(self, "result_")
         validate_data(self, _sample(X), reset=False, skip_check_array=True)
-        predict = partial(_predict_table, Encoding(**self._encoding), self.result_)
-        return map_rows(predict, {"X": X})
+        return partial(_predict_table, Encoding(**self._encoding), self.result_)
 
     def _learn_encoding(self, X: Any, sample: Any) -> Encoding:
-        if not hasattr(sample, "columns"):
+        if not is_frame(as_table(sample)):
             names = tuple(f"x{j}" for j in range(sample.shape[1]))
             return Encoding(names, self._area_position(names, named=False), {})
         names = tuple(as_table(sample).columns)
@@ -206,7 +256,8 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
                 partial(find_levels, area=area), {"X": X}, merge_levels
             )
         # An object column in which no partition found text holds numbers.
-        return Encoding(names, area, {j: found for j, found in levels.items() if found})
+        levels = {j: found for j, found in levels.items() if found}
+        return Encoding(names, area, levels, absent_levels(sample, levels))
 
     def _area_position(self, names: tuple[Hashable, ...], named: bool) -> int | None:
         if self.area is None:
@@ -223,7 +274,8 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
     def _design_groups(self, encoding: Encoding) -> list[Hashable]:
         labels = [encoding.names[j] for j in encoding.covariates()]
         if self.groups is not None:
-            wanted, labels = len(labels), as_group_labels(self.groups)
+            groups = in_column_order(self.groups, "groups", labels)
+            wanted, labels = len(labels), as_group_labels(groups)
             if len(labels) != wanted:
                 raise ValueError(
                     f"groups must have a label for each of the {wanted} columns of X "
@@ -237,8 +289,8 @@ def _sample(X: Any) -> Any:
     """Return X as a frame or a 2-D array, without its rows if it is lazy."""
     if not is_dask(X):
         table = as_table(X)
-        return X if hasattr(table, "columns") else table
-    if not hasattr(X, "columns"):
+        return X if is_frame(table) else table
+    if is_dask_array(X):
         return as_table(np.empty((0, *X.shape[1:])))
     from dask.dataframe.utils import make_meta
 
@@ -279,4 +331,13 @@ def _predict_table(
     encoding: Encoding, result: FusedRegressionResult, X: Any
 ) -> DoubleArray:
     design, positions = _split(encoding, result.nodes, X)
-    return design @ result.coef + result.area_effects[positions]
+    offsets = result.area_effects[positions] + encoding.absent_effects(X, result.coef)
+    return design @ result.coef + offsets
+
+
+def _summarise_residuals(predict: Any, X: Any, y: Any, sample_weight: Any) -> Summary:
+    """Return the moments of the residuals and of y."""
+    predictions, y = predict(X), as_doubles(y, "y", 1)
+    if len(y) != len(predictions):
+        raise ValueError(f"y has {len(y)} entries, but X has {len(predictions)} rows")
+    return summarise(y - predictions, y, np.zeros(len(y), int), sample_weight, range(1))

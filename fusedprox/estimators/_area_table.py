@@ -1,7 +1,7 @@
 """Splits a table into its column of areas and a numeric design."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array
 
-from fusedprox._data._validation import as_data
-from fusedprox._graph._nodes import distinct_labels, listing
+from fusedprox._data._dates import dates_as_days
+from fusedprox._data._nodes import distinct_labels, listing
+from fusedprox._data._validation import DoubleArray, as_data
 from fusedprox.estimators._checks import refuse_unreadable
 
 #: The levels of each text or categorical column, by its position in X.
@@ -36,6 +37,27 @@ def as_table(X: Any) -> Any:
         ensure_all_finite=False,
         ensure_min_samples=0,
     )
+
+
+def is_frame(table: Any) -> bool:
+    """Tell whether what `as_table` returned is a frame."""
+    return isinstance(table, nw.DataFrame)
+
+
+def absent_levels(X: Any, levels: Levels) -> Levels:
+    """Return the categories that a frame's columns declare beyond `levels`."""
+    absent = {}
+    for j, column in enumerate(as_table(X).iter_columns()):
+        # The categories of polars' Categorical are shared by unrelated columns.
+        declares = column.dtype == nw.Enum or (
+            column.dtype == nw.Categorical and not column.implementation.is_polars()
+        )
+        if j in levels and declares:
+            seen = set(levels[j])
+            declared = column.cat.get_categories().to_list()
+            if others := [level for level in declared if level not in seen]:
+                absent[j] = others
+    return absent
 
 
 def find_levels(X: Any, area: int | None) -> Levels:
@@ -67,6 +89,30 @@ class Encoding:
     names: tuple[Hashable, ...]
     area: int | None
     levels: Levels
+    #: The categories that a column declared, and no row of the fit had.
+    absent: Levels = field(default_factory=dict)
+    #: The means of the design's columns, if any category is absent.
+    means: tuple[float, ...] = ()
+
+    def with_means(self, means: DoubleArray) -> "Encoding":
+        """Return this encoding with the means of the design that it gave."""
+        return replace(self, means=tuple(means.tolist()))
+
+    def absent_effects(self, X: Any, coef: DoubleArray) -> Any:
+        """Return what each row's absent categories add to its prediction.
+
+        Their dummies are all zero, which stands for the first level. They get the mean
+        effect of the factor instead, so that its coding does not matter.
+        """
+        effects: Any = 0.0
+        columns = list(as_table(X).iter_columns()) if self.absent else []
+        starts = np.cumsum([0, *self.widths()])
+        for k, j in enumerate(self.covariates()):
+            if j in self.absent:
+                dummies = slice(starts[k], starts[k + 1])
+                is_absent = self._codes(columns[j], j) < 0
+                effects = effects + is_absent * (coef[dummies] @ self.means[dummies])
+        return effects
 
     def covariates(self) -> list[int]:
         """Return the positions of the columns other than the areas'."""
@@ -130,7 +176,7 @@ class Encoding:
             zip(covariates, np.cumsum([0, *widths]), strict=False)
         ):
             if j in self.levels:
-                codes = _codes(columns[j], self.levels[j])
+                codes = self._codes(columns[j], j)
                 values[k], places[k] = codes > 0, start + codes - 1
             else:
                 values[k], places[k] = _numbers(columns[j]), start
@@ -140,6 +186,21 @@ class Encoding:
             (values.T[stored], places.T[stored], row_starts), shape=(n, sum(widths))
         )
         return design.toarray() if sum(widths) <= 4 * len(widths) else design
+
+    def _codes(self, column: Any, j: int) -> NDArray[np.intp]:
+        """Return each row's level of column j, or −1 for an absent category."""
+        levels = self.levels[j]
+        code = {level: k for k, level in enumerate(levels)}
+        code |= dict.fromkeys(self.absent.get(j, ()), -1)
+        labels = _labels(column)
+        try:
+            return np.fromiter(map(code.__getitem__, labels), np.intp, len(labels))
+        except KeyError as error:
+            (unseen,) = distinct_labels(error.args, _describe(column))
+            raise ValueError(
+                f"{_describe(column)} has the unseen category {unseen!r}; "
+                f"fit saw {listing(levels)}"
+            ) from None
 
 
 def _describe(column: Any) -> str:
@@ -163,17 +224,4 @@ def _labels(column: Any) -> Any:
 def _numbers(column: Any) -> NDArray[Any]:
     if column.is_null().any():
         raise ValueError(f"{_describe(column)} has a missing value (NaN or null)")
-    return as_data(column.to_numpy(), _describe(column))
-
-
-def _codes(column: Any, levels: list[Hashable]) -> NDArray[np.intp]:
-    code = {level: k for k, level in enumerate(levels)}
-    labels = _labels(column)
-    try:
-        return np.fromiter(map(code.__getitem__, labels), np.intp, len(labels))
-    except KeyError as error:
-        (unseen,) = distinct_labels(error.args, _describe(column))
-        raise ValueError(
-            f"{_describe(column)} has the unseen category {unseen!r}; "
-            f"fit saw {listing(levels)}"
-        ) from None
+    return as_data(dates_as_days(column.to_numpy()), _describe(column))

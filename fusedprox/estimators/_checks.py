@@ -5,8 +5,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from sklearn import exceptions
 
 from fusedprox._data._validation import as_data, check_size
+from fusedprox._runtime import _warnings
+
+
+class ConvergenceWarning(_warnings.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """What the estimators raise, so that a filter on either library's catches it."""
 
 
 def refuse_unreadable(value: Any, name: str, *, numeric: bool = True) -> None:
@@ -30,11 +36,18 @@ def refuse_unreadable(value: Any, name: str, *, numeric: bool = True) -> None:
 
 
 @contextmanager
-def unchanged_on_error(estimator: Any) -> Iterator[None]:
-    """Undo a fit that fails: validation has set `n_features_in_` long before."""
-    before = vars(estimator).copy()
+def fitting(estimator: Any = None) -> Iterator[None]:
+    """Surround a fit: its warnings are scikit-learn's too, and its failure is undone.
+
+    Validation sets `n_features_in_` long before a fit can fail.
+    """
+    before = None if estimator is None else vars(estimator).copy()
+    token = _warnings.convergence_category.set(ConvergenceWarning)
     try:
         yield
     except BaseException:
-        estimator.__dict__ = before
+        if before is not None:
+            estimator.__dict__ = before
         raise
+    finally:
+        _warnings.convergence_category.reset(token)

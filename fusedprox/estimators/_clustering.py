@@ -13,6 +13,10 @@ from fusedprox._clustering._problem import Problem
 from fusedprox._clustering._result import ClusterPath
 from fusedprox._clustering._search import search_n_clusters
 from fusedprox._clustering._tree import cluster_tree
+from fusedprox._data._labels import (
+    check_row_order,
+)
+from fusedprox._data._nodes import listing
 from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
@@ -23,7 +27,8 @@ from fusedprox._data._validation import (
     check_finite,
 )
 from fusedprox._graph._graph import Graph
-from fusedprox.estimators._checks import refuse_unreadable, unchanged_on_error
+from fusedprox._runtime._warnings import warn
+from fusedprox.estimators._checks import fitting, refuse_unreadable
 
 
 class ConvexClustering(ClusterMixin, BaseEstimator):
@@ -72,6 +77,12 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     n_features_in_, feature_names_in_
         As in scikit-learn.
 
+    Warns
+    -----
+    UserWarning
+        If there are fewer clusters than `n_clusters`, or if a third of them are
+        slivers, with less than a tenth of an equal share of the samples.
+
     Examples
     --------
     >>> from fusedprox.estimators import ConvexClustering
@@ -117,7 +128,8 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         -------
         self
         """
-        with unchanged_on_error(self):
+        with fitting(self):
+            check_row_order(X=X, sample_weight=sample_weight)
             self._fit(X, sample_weight)
         return self
 
@@ -169,11 +181,33 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
             n_merges = len(X) - int(labels.max() + 1)
             lam = float(tree.linkage[n_merges - 1, 2]) if n_merges else 0.0
             self._store(labels, tree.centroids(lam), lam / total)
+            self._warn_if_degenerate(weights, n_clusters)
             return
         else:
             problem = Problem.of(X, weights, graph, self.norm)
             path = search_n_clusters(problem, n_clusters, solve)
         self._store(path.labels(0), path.centroids[0], path.lams[0] / total)
+        if self.alpha is None:
+            self._warn_if_degenerate(weights, n_clusters)
+
+    def _warn_if_degenerate(self, weights: DoubleArray | None, n_clusters: int) -> None:
+        sizes = np.bincount(self.labels_)
+        totals = sizes if weights is None else np.bincount(self.labels_, weights)
+        n_slivers = np.count_nonzero(totals < 0.1 * totals.sum() / n_clusters)
+        if len(sizes) < n_clusters:
+            problem = (
+                f"found {len(sizes)} of the {n_clusters} clusters asked for, since "
+                "samples coincide or several merges happen at one alpha"
+            )
+        elif 3 * n_slivers >= n_clusters:
+            largest_first = listing(sorted(sizes.tolist(), reverse=True))
+            problem = f"split off outliers, in clusters of {largest_first} samples"
+        else:
+            return
+        warn(
+            f"ConvexClustering {problem}. Near neighbours usually do better: try "
+            "n_neighbors=10 with a positive phi, such as 0.5 on standardised data"
+        )
 
     def _store(
         self, labels: NDArray[np.intp], centroids: FloatArray, alpha: float

@@ -1,14 +1,17 @@
 """Fused lasso regression on a design matrix."""
 
-from typing import Any, Self
+import numbers
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.model_selection import check_cv
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from fusedprox._data._labels import (
+    check_row_order,
+)
 from fusedprox._data._validation import (
     DoubleArray,
     as_lam,
@@ -18,9 +21,12 @@ from fusedprox._data._validation import (
 from fusedprox._regression._fused_lasso import (
     Data,
     FusedLassoPath,
+    alpha_max,
     trace_path,
 )
-from fusedprox.estimators._checks import refuse_unreadable, unchanged_on_error
+from fusedprox._runtime._warnings import warn_of_grid_end, winning_end
+from fusedprox.estimators._checks import fitting, refuse_unreadable
+from fusedprox.estimators._cross_validation import route_groups, search_grid
 from fusedprox.estimators._fused_lasso_path import (
     X_FORMAT,
     alpha_grid,
@@ -37,9 +43,9 @@ class _FusedLassoBase(RegressorMixin, BaseEstimator):
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
         refuse_unreadable(X, "X")
         refuse_unreadable(y, "y")
-        X, y = validate_data(self, X, y, y_numeric=True, **X_FORMAT)
-        names = getattr(self, "feature_names_in_", None)
-        return gather(X, y, sample_weight, self.graph, names, self.fit_intercept)
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        matrix, y = validate_data(self, X, y, y_numeric=True, **X_FORMAT)
+        return gather(X, matrix, y, sample_weight, self.graph, self.fit_intercept)
 
     def _keep(self, path: FusedLassoPath) -> Self:
         self.coef_ = path.coefs[0]
@@ -87,8 +93,8 @@ class FusedLasso(_FusedLassoBase):
         The strength of the pull toward zero: the alpha of scikit-learn's Lasso.
     graph : graph-like, optional
         Which features are neighbours, in any form that `fusedprox.prox_tv_graph` takes.
-        By default, each column and the next. If X is a data frame, named nodes are
-        matched to its columns.
+        By default, each column and the next. If X has labelled columns, named nodes
+        are matched to them.
     fit_intercept : bool, default True
         Whether to fit b, which is not penalised.
     tol : float, default 1e-8
@@ -164,7 +170,7 @@ class FusedLasso(_FusedLassoBase):
         limits = as_limits(self.tol, self.max_iter)
         check_choice(self.warm_start, "warm_start", (True, False))
         start = getattr(self, "coef_", None) if self.warm_start else None
-        with unchanged_on_error(self):
+        with fitting(self):
             data = self._check_data(X, y, sample_weight)
             if start is not None and len(start) != data.X.shape[1]:
                 start = None
@@ -185,8 +191,10 @@ class FusedLassoCV(_FusedLassoBase):
         The alphas to try, or how many: see `fused_lasso_path`.
     l1 : float or array_like, default 0
         The strength of the pull toward zero, or several to try.
-    eps : float, default 1e-3
+    eps : float or "auto", default "auto"
         The ratio of the smallest alpha to the largest, where `alphas` is a number.
+        "auto" starts at 1e-3, and adds smaller alphas at the same spacing for as long
+        as the smallest has the least error.
     graph : graph-like, optional
         Which features are neighbours: see `FusedLasso`.
     fit_intercept : bool, default True
@@ -211,6 +219,11 @@ class FusedLassoCV(_FusedLassoBase):
     coef_, intercept_, dual_gap_, n_iter_, n_features_in_, feature_names_in_
         Those of the final fit: see `FusedLasso`.
 
+    Warns
+    -----
+    UserWarning
+        If the least error is at an end of the grid of alpha, or of l1.
+
     Examples
     --------
     >>> import numpy as np
@@ -227,7 +240,7 @@ class FusedLassoCV(_FusedLassoBase):
         alphas: int | ArrayLike = 50,
         *,
         l1: ArrayLike = 0.0,
-        eps: float = 1e-3,
+        eps: float | Literal["auto"] = "auto",
         graph: Any = None,
         fit_intercept: bool = True,
         cv: Any = None,
@@ -270,11 +283,20 @@ class FusedLassoCV(_FusedLassoBase):
         """
         l1s = as_grid(self.l1, "l1").tolist()
         limits = as_limits(self.tol, self.max_iter)
-        with unchanged_on_error(self):
+        with fitting(self):
             data = self._check_data(X, y, sample_weight)
             path, converged = self._choose(data, groups, l1s, limits)
             warn_if_unfinished(converged, *limits)
             return self._keep(path)
+
+    def get_metadata_routing(self) -> Any:
+        """Request what `fit` needs, and the `groups` that the splitter asks for.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRequest
+        """
+        return route_groups(super().get_metadata_routing(), self.cv)
 
     def _choose(
         self, data: Data, groups: Any, l1s: list[float], limits: tuple[float, int]
@@ -287,32 +309,30 @@ class FusedLassoCV(_FusedLassoBase):
             raise ValueError(
                 "cv must give folds with rows of positive sample_weight on both sides"
             )
+        is_auto = isinstance(self.eps, str) and self.eps == "auto"
+        eps = 1e-3 if is_auto else self.eps
         grids = np.array(
-            [alpha_grid(data, self.alphas, self.eps, l1, limits[1]) for l1 in l1s]
+            [alpha_grid(data, self.alphas, eps, l1, limits[1]) for l1 in l1s]
         )
-        results = Parallel(self.n_jobs, prefer="threads")(
-            delayed(_score_fold)(data, train, test, grid, l1, *limits)
-            for l1, grid in zip(l1s, grids, strict=True)
-            for train, test in folds
+        is_count = isinstance(self.alphas, numbers.Integral)
+        search = search_grid(
+            data, folds, grids, l1s, limits, is_auto and is_count, self.n_jobs
         )
-        errors, converged = zip(*results, strict=True)
-        mse = np.reshape(errors, (len(l1s), len(folds), -1)).transpose(0, 2, 1)
-        row, column = np.unravel_index(mse.mean(2).argmin(), grids.shape)
+        grids, errors = search.grids, search.mse.mean(2)
+        row, column = np.unravel_index(errors.argmin(), grids.shape)
         path = trace_path(data, grids[row, [column]], l1s[row], *limits)
 
         self.alpha_, self.l1_ = float(grids[row, column]), l1s[row]
         rows = slice(None) if np.ndim(self.l1) else 0
         self.alphas_: DoubleArray = grids[rows]
-        self.mse_path_: DoubleArray = mse[rows]
-        return path, np.append(converged, path.converged)
-
-
-def _score_fold(
-    data: Data, train: Any, test: Any, alphas: DoubleArray, l1: float, *limits: Any
-) -> tuple[DoubleArray, Any]:
-    """Return the error on `test` at each alpha, and which fits converged."""
-    X, y, weights = data.X, data.y, data.sample_weight
-    part = data._replace(X=X[train], y=y[train], sample_weight=weights[train])
-    path = trace_path(part, alphas, l1, *limits)
-    residuals = X[test] @ path.coefs.T + path.intercepts - y[test, None]
-    return np.average(residuals**2, axis=0, weights=weights[test]), path.converged
+        self.mse_path_: DoubleArray = search.mse[rows]
+        end = winning_end(grids[row], errors[row], search.negligible)
+        # From alpha_max up all is fused, and a larger alpha changes nothing.
+        if end == "smallest" or (
+            end and self.alpha_ < alpha_max(data, self.l1_, limits[1])
+        ):
+            warn_of_grid_end("alpha", end, 'widen it, or use alphas=50 with eps="auto"')
+        end = winning_end(l1s, errors.min(1), search.negligible)
+        if end == "smallest" or (end and path.coefs.any()):
+            warn_of_grid_end("l1", end, "widen it")
+        return path, np.append(search.converged, path.converged)

@@ -1,7 +1,6 @@
 """The path of fused lasso regression, and the checks that its estimators share."""
 
 import numbers
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,9 @@ from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 from sklearn.utils.validation import check_array
 
+from fusedprox._data._labels import (
+    check_row_order,
+)
 from fusedprox._data._validation import (
     DoubleArray,
     as_count,
@@ -22,14 +24,19 @@ from fusedprox._data._validation import (
     check_finite,
     check_index_width,
 )
-from fusedprox._graph._graph import Graph, as_graph
+from fusedprox._graph._argument import (
+    as_feature_graph,
+)
 from fusedprox._regression._fused_lasso import (
     Data,
     FusedLassoPath,
     alpha_max,
     trace_path,
 )
-from fusedprox._runtime._warnings import ConvergenceWarning
+from fusedprox._runtime._warnings import (
+    warn_unconverged,
+)
+from fusedprox.estimators._checks import fitting
 
 X_FORMAT: dict[str, Any] = {"accept_sparse": ["csc", "csr"], "dtype": np.float64}
 
@@ -80,23 +87,24 @@ def fused_lasso_path(
     array([[2., 2., 2., 2.],
            [1., 1., 3., 3.]])
     """
+    check_row_order(X=X, y=y, sample_weight=sample_weight)
     l1, limits = as_lam(l1, "l1"), as_limits(tol, max_iter)
     matrix = (
         check_array(X, input_name="X", **X_FORMAT) if issparse(X) else as_data(X, "X")
     )
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"X must be 2-D and not empty, got shape {matrix.shape}")
-    names = getattr(X, "columns", None)
-    data = gather(matrix, y, sample_weight, graph, names, fit_intercept)
+    data = gather(X, matrix, y, sample_weight, graph, fit_intercept)
     path = trace_path(data, alpha_grid(data, alphas, eps, l1, limits[1]), l1, *limits)
-    warn_if_unfinished(path.converged, *limits)
+    with fitting():
+        warn_if_unfinished(path.converged, *limits)
     return path
 
 
 def gather(
-    X: Any, y: Any, sample_weight: Any, graph: Any, names: Any, fit_intercept: Any
+    given: Any, X: Any, y: Any, sample_weight: Any, graph: Any, fit_intercept: Any
 ) -> Data:
-    """Finish the checks, given X as a matrix of floats."""
+    """Finish the checks, once the `given` X has become a matrix of floats."""
     n, p = X.shape
     y = as_doubles(y, "y", 1)
     if len(y) != n:
@@ -107,30 +115,14 @@ def gather(
         X = as_doubles(X, "X", 2)
     else:
         check_finite(X.data, "X")
-    if isinstance(sample_weight, numbers.Real):
-        sample_weight = np.full(n, sample_weight)
     weights = as_sample_weight(sample_weight, n)
     if weights is None:
         weights = np.ones(n)
     elif not weights.any():
         raise ValueError("sample_weight must not be all zero")
     if graph is not None:
-        graph = _feature_graph(graph, p, names)
+        graph = as_feature_graph(graph, given, p)
     return Data(X, y, weights, graph, bool(fit_intercept))
-
-
-def _feature_graph(graph: Any, p: int, names: Any) -> Graph:
-    """Return the graph with node j as column j, matched by name where possible."""
-    if names is None or not all(isinstance(name, str) for name in names):
-        return as_graph(graph, p)
-    named = as_graph(graph)
-    if not any(isinstance(node, str) for node in named.nodes):
-        return as_graph(graph, p)
-    column = {name: j for j, name in enumerate(names)}
-    if unknown := [node for node in named.nodes if node not in column]:
-        raise ValueError(f"graph has the node {unknown[0]!r}, which is no column of X")
-    places = np.array([column[node] for node in named.nodes])
-    return Graph(places[named.edges], p, weights=named.weights)
 
 
 def as_grid(value: Any, name: str) -> DoubleArray:
@@ -154,10 +146,8 @@ def alpha_grid(
 
 def warn_if_unfinished(converged: Any, tol: float, max_iter: int) -> None:
     if not converged.all():
-        warnings.warn(
+        warn_unconverged(
             f"{np.count_nonzero(~converged)} of {converged.size} fused lasso fits had "
             f"a duality gap above tol={tol:g} after max_iter={max_iter} steps: raise "
-            "either, or standardise X",
-            ConvergenceWarning,
-            stacklevel=3,
+            "either, or standardise X"
         )

@@ -12,9 +12,16 @@ from fusedprox._covariance._model import as_covariance
 from fusedprox._covariance._path import scale_free_path
 from fusedprox._covariance._precision import scale_free_precision
 from fusedprox._covariance._sample import sample_covariance
-from fusedprox._data._dask import is_dask
+from fusedprox._data._containers import (
+    is_dask,
+    is_dask_array,
+    is_xarray,
+)
+from fusedprox._data._labels import (
+    align_square,
+)
 from fusedprox._data._validation import DoubleArray, as_lam, as_lams, check_choice
-from fusedprox.estimators._checks import refuse_unreadable, unchanged_on_error
+from fusedprox.estimators._checks import fitting, refuse_unreadable
 
 
 class ScaleFreeGraphicalLasso(EmpiricalCovariance):
@@ -139,7 +146,7 @@ class ScaleFreeGraphicalLasso(EmpiricalCovariance):
                 )
         else:
             as_lam(self.alpha, "alpha")
-        with unchanged_on_error(self):
+        with fitting(self):
             self._fit(X)
         return self
 
@@ -167,9 +174,10 @@ class ScaleFreeGraphicalLasso(EmpiricalCovariance):
         self.dual_gap_, self.n_iter_ = result.gap, result.n_iter
 
     def _moments(self, X: Any) -> tuple[int | None, DoubleArray, DoubleArray]:
+        X = X.data if is_xarray(X) else X
         refuse_unreadable(X, "X")
         if self.covariance == "precomputed":
-            S = as_covariance(validate_data(self, X))
+            S = as_covariance(validate_data(self, align_square(X)[0]))
             return self.n_samples, np.zeros(len(S)), S
         if not is_dask(X):
             X = validate_data(self, X, ensure_min_samples=2)
@@ -177,6 +185,6 @@ class ScaleFreeGraphicalLasso(EmpiricalCovariance):
             raise ValueError(f"X must be 2-D, got {X.ndim} dimensions")
         else:
             # An empty stand-in carries a lazy frame's names and width.
-            empty = X._meta if hasattr(X, "columns") else np.empty((0, X.shape[1]))
+            empty = np.empty((0, X.shape[1])) if is_dask_array(X) else X._meta
             validate_data(self, empty, ensure_min_samples=0)
         return sample_covariance(X, getattr(self, "feature_names_in_", None))

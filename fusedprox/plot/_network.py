@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._covariance._precision import partial_correlations
+from fusedprox._covariance._precision import PrecisionResult, partial_correlations
+from fusedprox._data._containers import is_instance, unwrap
+from fusedprox._data._labels import in_column_order, labels_of
 from fusedprox._data._validation import DoubleArray, as_count, as_doubles
 from fusedprox._operators._degree import as_square
 
@@ -34,11 +36,12 @@ def network(
     fit : PrecisionResult, fitted ScaleFreeGraphicalLasso or array_like of shape (p, p)
         The network, or its precision matrix.
     names : sequence of length p, optional
-        By default the estimator's feature names, or else the nodes' numbers.
+        By default the estimator's or the frame's names, or else the nodes' numbers.
     n_names : int, default 10
         How many of the nodes of highest degree to name.
     positions : array_like of shape (p, 2), optional
-        Where to put the nodes. By default a repeatable force-directed layout.
+        Where to put the nodes, matched by name if this is a mapping or has their names
+        as labels. By default a repeatable force-directed layout.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -55,12 +58,16 @@ def network(
     """
     strengths, edges, degrees = _edges_and_degrees(fit)
     p = len(degrees)
+    own_names = labels_of(fit)
+    if _is_estimator(fit) and hasattr(fit, "feature_names_in_"):
+        own_names = fit.feature_names_in_.tolist()
     if names is None:
-        names = getattr(fit, "feature_names_in_", range(p))
-    names = list(names)
+        names = own_names or range(p)
+    names = list(unwrap(in_column_order(names, "names", own_names)))
     if len(names) != p:
         raise ValueError(f"names must have length {p}, got {len(names)}")
     hubs = np.argsort(-degrees, kind="stable")[: as_count(n_names, "n_names")]
+    positions = in_column_order(positions, "positions", own_names or names)
     if positions is None:
         points = _force_layout(edges, degrees)
     elif (points := as_doubles(positions, "positions", 2)).shape != (p, 2):
@@ -144,13 +151,19 @@ def _axes(ax: "Axes | None") -> "Axes":
     return plt.subplots()[1] if ax is None else ax
 
 
+def _is_estimator(fit: Any) -> bool:
+    return is_instance(fit, "sklearn.base", "BaseEstimator")
+
+
 def _edges_and_degrees(
     fit: Any,
 ) -> tuple[DoubleArray, NDArray[np.intp], NDArray[np.intp]]:
     """Return the edges' partial correlations, the edges and the nodes' degrees."""
-    if hasattr(fit, "fit") and not hasattr(fit, "precision_"):
-        raise ValueError("fit is an estimator that has not been fitted")
-    matrix = getattr(fit, "precision_", getattr(fit, "precision", fit))
+    matrix = fit.precision if isinstance(fit, PrecisionResult) else fit
+    if _is_estimator(fit):
+        if not hasattr(fit, "precision_"):
+            raise ValueError("fit is an estimator that has not been fitted")
+        matrix = fit.precision_
     precision = np.asarray(as_square(matrix, "fit", n_copies=6), np.float64)
     if not np.all(precision.diagonal() > 0):
         raise ValueError("fit must be a precision matrix, with a positive diagonal")

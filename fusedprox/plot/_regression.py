@@ -12,9 +12,13 @@ from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.path import Path
 from numpy.typing import ArrayLike
 
+from fusedprox._data._containers import is_instance, is_pandas, unwrap
+from fusedprox._data._labels import names_among
+from fusedprox._data._nodes import Nodes, listing, locate
 from fusedprox._data._validation import DoubleArray, as_doubles, check_choice
-from fusedprox._graph._graph import as_graph
-from fusedprox._graph._nodes import Nodes, listing, locate
+from fusedprox._graph._argument import (
+    as_graph,
+)
 from fusedprox._regression._result import FusedRegressionResult
 
 
@@ -61,7 +65,8 @@ def tuning(fit: Any, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
 
 
 def _as_result(fit: Any) -> FusedRegressionResult:
-    if hasattr(fit, "fit") and not hasattr(fit, "n_features_in_"):
+    is_estimator = is_instance(fit, "sklearn.base", "BaseEstimator")
+    if is_estimator and not hasattr(fit, "n_features_in_"):
         raise ValueError("fit is an estimator that has not been fitted")
     result = getattr(fit, "result_", fit)
     if not isinstance(result, FusedRegressionResult):
@@ -126,17 +131,20 @@ def regions(
     >>> from fusedprox import fused_regression
     >>> from fusedprox.plot import regions
     >>> edges = [(0, 1), (1, 2)]
-    >>> fit = fused_regression(None, [1, 1, 5], [0, 1, 2], edges, lam_fuse=0.1)
+    >>> y, areas = [1, 1, 1, 1, 5, 5], [0, 0, 1, 1, 2, 2]
+    >>> fit = fused_regression(None, y, areas, edges, lam_fuse=0.1)
     >>> regions(fit, [(0, 0), (1, 0), (1, 1)], graph=edges).get_title()
     '3 areas in 2 regions'
     """
     fit = _as_result(fit)
     check_choice(color, "color", ("effect", "region"))
-    if isinstance(geometry, Mapping):
-        areas, geometry = list(geometry), list(geometry.values())
-    elif areas is None and _is_indexed_by(geometry, fit.nodes):
-        areas = geometry.index
-    geometry = getattr(geometry, "geometry", geometry)
+    if areas is None or isinstance(geometry, Mapping):
+        areas = names_among(geometry, "geometry", fit.nodes)
+    if is_instance(geometry, "geopandas", "GeoDataFrame"):
+        geometry = geometry.geometry
+    elif is_pandas(geometry) and geometry.ndim == 2 and "geometry" in geometry.columns:
+        geometry = geometry["geometry"]
+    geometry = unwrap(geometry)
     if len(getattr(geometry, "shape", ())) == 2:
         geometry = as_doubles(geometry, "geometry", 2)
     shapes = [_rings(shape) for shape in geometry]
@@ -167,17 +175,8 @@ def regions(
     if color == "effect":
         extend = "both" if style.keys() & {"clim", "vmin", "vmax"} else "neither"
         ax.figure.colorbar(drawn, ax=ax, label="area effect", shrink=0.8, extend=extend)
-    ax.set(aspect="equal", title=f"{m:,} areas in {fit.n_regions:,} regions")
+    ax.set(aspect="equal", title=f"{fit._n_areas:,} areas in {fit.n_regions:,} regions")
     return ax
-
-
-def _is_indexed_by(geometry: Any, nodes: Nodes) -> bool:
-    # A frame's default index numbers its rows, and names nothing.
-    if not hasattr(geometry, "iloc") or isinstance(nodes, range):
-        return False
-    return set(geometry.index) <= set(nodes) and not np.array_equal(
-        geometry.index, range(len(geometry))
-    )
 
 
 def _edges_among(graph: Any, nodes: Nodes) -> Any:
@@ -191,18 +190,30 @@ def _edges_among(graph: Any, nodes: Nodes) -> Any:
 def _rings(shape: Any) -> list[DoubleArray]:
     """Return a shape as arrays of vertices. A point is one ring of one vertex."""
     if hasattr(shape, "__geo_interface__"):
-        kind, rings = map(shape.__geo_interface__.get, ("type", "coordinates"))
-        check_choice(kind, "geometry", ("Point", "Polygon", "MultiPolygon"))
-        parts = {"Point": [[rings]], "Polygon": [rings], "MultiPolygon": rings}[kind]
-        return [
-            _oriented(np.atleast_2d(ring)[:, :2], is_hole=k > 0)
-            for part in parts
-            for k, ring in enumerate(part)
-        ]
+        return _geojson_rings(shape.__geo_interface__)
     ring = as_doubles(np.atleast_2d(shape), "geometry", 2)
     if ring.shape[1] != 2:
         raise ValueError(f"geometry must have 2 coordinates, got {ring.shape[1]}")
     return [ring]
+
+
+def _geojson_rings(shape: Mapping[str, Any]) -> list[DoubleArray]:
+    kind = shape["type"]
+    if kind == "GeometryCollection":
+        # Clipping or repairing a polygon can leave lines and points beside it.
+        parts = shape["geometries"]
+        areas = [
+            part for part in parts if not part["type"].endswith(("Point", "String"))
+        ]
+        return [ring for part in areas or parts for ring in _geojson_rings(part)]
+    check_choice(kind, "geometry", ("Point", "Polygon", "MultiPolygon"))
+    rings = shape["coordinates"]
+    polygons = {"Point": [[rings]], "Polygon": [rings], "MultiPolygon": rings}[kind]
+    return [
+        _oriented(np.atleast_2d(ring)[:, :2], is_hole=k > 0)
+        for polygon in polygons
+        for k, ring in enumerate(polygon)
+    ]
 
 
 def _oriented(ring: DoubleArray, is_hole: bool) -> DoubleArray:

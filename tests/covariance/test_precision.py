@@ -1,6 +1,4 @@
 import pickle
-import signal
-import threading
 import warnings
 from functools import cache
 
@@ -14,7 +12,6 @@ from sklearn.covariance import graphical_lasso
 from sklearn.datasets import load_breast_cancer
 
 from fusedprox import ConvergenceWarning, concave_weights, scale_free_precision
-from fusedprox._runtime._threads import run_dense
 
 from support.precision import cvxpy_penalty, hub_correlations, objective
 
@@ -213,29 +210,10 @@ def test_blocks_are_solved_apart_in_any_order():
 def test_large_problems_give_the_same_answer_from_their_thread(monkeypatch):
     S = hub_correlations(20, 100)
     expected = scale_free_precision(S, 0.1).precision
-    monkeypatch.setattr("fusedprox._runtime._threads._LARGE_ORDER", 2)
+    monkeypatch.setattr("fusedprox._runtime._interruptible._LARGE_SIZE", 2)
     assert_array_equal(scale_free_precision(S, 0.1).precision, expected)
     with pytest.raises(ValueError, match="semidefinite"):
         scale_free_precision([[1, 2], [2, 1]], 0.1)
-
-
-def test_ctrl_c_does_not_wait_for_a_large_lapack_call():
-    released, ended = threading.Event(), threading.Event()
-
-    def uninterruptible(interrupt):
-        signal.raise_signal(signal.SIGINT)
-        released.wait(60)
-        ended.set()
-
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            run_dense(uninterruptible, 10**4)
-        assert not ended.is_set()
-    finally:
-        released.set()
-        signal.signal(signal.SIGINT, handler)
-    assert ended.wait(60)
 
 
 @each_solver

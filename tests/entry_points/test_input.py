@@ -5,8 +5,12 @@ import inspect
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+
+from fusedprox import Graph
 
 from support import collect
 from support.public import PUBLIC, members
@@ -14,7 +18,7 @@ from support.public import PUBLIC, members
 ENTRY_POINTS = collect("support.entry_points", "ENTRY_POINTS")
 N = 12
 
-pytestmark = pytest.mark.filterwarnings("ignore:X has feature names")
+pytestmark = pytest.mark.filterwarnings("ignore:X has feature names", "ignore:the best")
 
 
 #: The public callables that are not in the suite, and why.
@@ -22,6 +26,8 @@ EXEMPT = {
     "get_include": "takes no argument",
     "FusedRegressionResult.summary": "takes no argument",
     "PrecisionPath.result": "takes only an index: see test_precision_path.py",
+    "FusedLassoCV.get_metadata_routing": "takes no argument",
+    "FusedAreaRegressor.score": "is scikit-learn's in memory: see test_area_dask.py",
     "FusedLassoCV.predict": "is FusedLasso.predict",
     "Graph.from_neighbors": "takes no array: see test_graph_input.py",
     "plot.tuning": "takes no array: see test_area_plot.py",
@@ -115,6 +121,10 @@ def as_polars(array):
     return pl.Series(array) if array.ndim == 1 else pl.from_numpy(array, orient="row")
 
 
+def as_arrow(array):
+    return pa.chunked_array([array]) if array.ndim == 1 else pa.table(as_pandas(array))
+
+
 FORMS = {
     "list": np.ndarray.tolist,
     "int64": lambda array: array.astype(np.int64),
@@ -133,6 +143,8 @@ FORMS = {
     "pandas-Float64": lambda array: as_pandas(array).astype("Float64"),
     "pandas-Int64": lambda array: as_pandas(array).astype("Int64"),
     "polars": as_polars,
+    "arrow": as_arrow,
+    "xarray": xr.DataArray,
 }
 
 
@@ -187,6 +199,10 @@ def test_broadcast_weights(entry, name):
         solve(entry, **{name: np.broadcast_to(2.0, shape)}),
         solve(entry, **{name: np.full(shape, 2.0)}),
     )
+    if name == "sample_weight":
+        assert_array_equal(
+            solve(entry, sample_weight=2), solve(entry, sample_weight=np.full(shape, 2))
+        )
 
 
 @entries("float32")
@@ -219,13 +235,24 @@ def test_out_that_overlaps_the_data(entry, offset):
     assert_array_equal(out, solve(entry))
 
 
-@entries("out")
-def test_out_that_is_a_weight(entry):
-    clean = entry.arguments(N)
-    for name in entry.weights + entry.penalties:
-        if np.shape(clean[name]) == response(entry).shape:
-            out = np.array(clean[name], float)
-            assert_array_equal(solve(entry, **{name: out}, out=out), solve(entry))
+@pytest.mark.parametrize(
+    ("entry", "name"),
+    [
+        pytest.param(entry, name, id=f"{entry.name}-{name}")
+        for entry in ENTRY_POINTS
+        for name in entry.weights + entry.penalties
+        if "out" in entry.traits and np.ndim(entry.arguments(N)[name])
+    ],
+)
+def test_out_that_is_a_weight(entry, name):
+    # In a batch, the second line reads the weights after the first has been written.
+    y, clean = response(entry), entry.arguments(N)[name]
+    batch = {entry.data[0]: np.stack([y, y[::-1]]) if y.ndim == 1 else y}
+    out = np.zeros_like(batch[entry.data[0]])
+    weights = out.reshape(-1)[: clean.size].reshape(clean.shape)
+    weights[...] = clean
+    answer = solve(entry, **batch, **{name: weights}, out=out)
+    assert_array_equal(answer, solve(entry, **batch))
 
 
 @entries("n_threads")
@@ -239,7 +266,7 @@ def test_thread_count_changes_no_bit(entry, monkeypatch):
 @entries()
 def test_work_that_is_moved_to_a_thread_gives_the_same_answer(entry, monkeypatch):
     expected = solve(entry)
-    monkeypatch.setattr("fusedprox._runtime._threads._LARGE_ORDER", 0)
+    monkeypatch.setattr("fusedprox._runtime._interruptible._LARGE_SIZE", 0)
     assert_array_equal(solve(entry), expected)
 
 
@@ -355,6 +382,11 @@ BAD_ARRAYS = {
 @pytest.mark.parametrize("kind", BAD_ARRAYS)
 def test_bad_arrays(entry, name, kind):
     spoil, cause = BAD_ARRAYS[kind]
+    if kind == "dates" and name == "positions" and not entry.name.startswith("plot"):
+        # Here they count days.
+        dates = spoil(entry.arguments(N)[name])
+        assert_allclose(solve(entry, **{name: dates}), solve(entry), rtol=1e-9)
+        return
     if "sklearn" in entry.traits and cause == "missing":
         cause = "missing|NaN"
     assert_refused(entry, name, spoil(entry.arguments(N)[name]), cause)
@@ -411,6 +443,8 @@ HUGE = 2**40
 @pytest.mark.parametrize("dtype", [np.float64, np.int8])
 def test_oversize_input(entry, dtype):
     def enlarged(value):
+        if isinstance(value, Graph):
+            return np.broadcast_to(dtype(1), (HUGE, 2))
         if not isinstance(value, np.ndarray) or len(value) < N - 1:
             return value
         shape = [HUGE + size - N if size >= N - 1 else size for size in value.shape]
@@ -420,5 +454,5 @@ def test_oversize_input(entry, dtype):
 
     changes = {name: enlarged(value) for name, value in entry.arguments(N).items()}
     changes |= dict.fromkeys(entry.counts[:1], HUGE)
-    with pytest.raises(ValueError, match=r"GiB|too many|must have shape"):
+    with pytest.raises(ValueError, match=r"GiB|too many"):
         entry.call(**changes)

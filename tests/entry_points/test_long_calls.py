@@ -57,7 +57,6 @@ def seconds_to_answer_ctrl_c(call):
                 return os.kill(os.getpid(), signal.SIGINT)
             last_turn[:] = now
 
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     sender = threading.Thread(target=press_ctrl_c)
     sender.start()
     try:
@@ -67,12 +66,11 @@ def seconds_to_answer_ctrl_c(call):
     finally:
         returned.set()
         sender.join()
-        signal.signal(signal.SIGINT, handler)
 
 
 @every_long_entry
 @pytest.mark.process
-def test_ctrl_c_is_answered_within_a_second(entry):
+def test_ctrl_c_is_answered_within_a_second(entry, ctrl_c_raises):
     long_call = prepared_long_call(entry)
     # A virtual machine bills its host's stalls as processor time. Those pass; a loop
     # that does not poll is late every time.

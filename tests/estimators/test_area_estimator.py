@@ -28,6 +28,7 @@ WEIGHTS_ARE_NOT_COPIES = {
 
 
 # The checks' random columns name no areas, so they run on the model of one area.
+@pytest.mark.filterwarnings("error:the best", "error:.*adaptive weights")
 @parametrize_with_checks(
     [FusedAreaRegressor(), FusedAreaRegressor(alpha_group=0.01, alpha_fuse=0.01)],
     expected_failed_checks=lambda model: (
@@ -149,11 +150,11 @@ def test_a_given_alpha_comes_back_exactly(alpha):
     assert model.alpha_group_ == model.alpha_fuse_ == np.min(alpha)
 
 
-def test_a_polars_query_and_a_mapping_of_groups_are_refused():
+def test_a_polars_query_and_groups_of_unknown_columns_are_refused():
     frame, y = sales_table()
     with pytest.raises(TypeError, match="X is a lazy frame"):
         FusedAreaRegressor(TOWNS, "town").fit(as_polars(frame).lazy(), y)
-    groups = {"age": 0, "roof": 0, "garden": 1, "street": 1}
+    groups = {"a": 0, "b": 0, "c": 1, "d": 1}
     with pytest.raises(TypeError, match=r"groups must be a sequence.*dict"):
         FusedAreaRegressor(TOWNS, "town", groups=groups).fit(frame, y)
 

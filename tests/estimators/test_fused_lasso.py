@@ -10,10 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn import config_context
 from sklearn.linear_model import Lasso, LinearRegression
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import StandardScaler, scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from fusedprox import ConvergenceWarning, Graph, prox_tv1d
@@ -56,6 +57,7 @@ def least_objective(model, X, y, weights):
     return problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
 
 
+@pytest.mark.filterwarnings("error:the best")
 @parametrize_with_checks([FusedLasso(), FusedLassoCV()])
 def test_estimator_checks(estimator, check):
     check(estimator)
@@ -190,7 +192,7 @@ def test_a_large_set_up_gives_the_same_answer_from_its_thread(form, monkeypatch)
     X, y = make_data(150)
     graph = GRAPHS["islands"]
     expected = fused_lasso_path(form(X), y, 3, graph=graph).coefs
-    monkeypatch.setattr("fusedprox._runtime._threads._LARGE_ORDER", 2)
+    monkeypatch.setattr("fusedprox._runtime._interruptible._LARGE_SIZE", 2)
     assert_array_equal(fused_lasso_path(form(X), y, 3, graph=graph).coefs, expected)
 
 
@@ -209,7 +211,7 @@ def test_named_nodes_follow_the_columns():
     expected = FusedLasso(graph=[(4, 0), (0, 2), (1, 3)]).fit(frame, y).coef_
     model = FusedLasso(graph=[("e", "a"), ("a", "c"), ("b", "d")])
     assert_array_equal(model.fit(frame, y).coef_, expected)
-    with pytest.raises(ValueError, match="'e', which is no column"):
+    with pytest.raises(ValueError, match="X lacks: 'e'"):
         model.fit(frame.drop(columns="e"), y)
 
 
@@ -277,3 +279,15 @@ def test_masked_data_is_refused():
     X, y = make_data(10)
     with pytest.raises(ValueError, match="X has masked"):
         FusedLasso().fit(np.ma.masked_equal(X, 0), y)
+
+
+def test_groups_are_routed_to_the_splitter():
+    rng = np.random.default_rng(0)
+    X, y, groups = rng.normal(size=(40, 5)), rng.normal(size=40), np.arange(40) % 8
+    model = FusedLassoCV(5, cv=GroupKFold(3))
+    expected = model.fit(scale(X), y, groups=groups).mse_path_
+    with config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(StandardScaler(), model).fit(X, y, groups=groups)
+        assert_allclose(pipeline[-1].mse_path_, expected)
+        scores = cross_validate(model, X, y, params={"groups": groups}, cv=2)
+    assert np.isfinite(scores["test_score"]).all()

@@ -21,6 +21,7 @@ X, _ = hub_samples(8, 600)
 FRAME = pd.DataFrame(X, columns=list("abcdefgh"))
 
 
+@pytest.mark.filterwarnings("error:the best", "error:the extended BIC")
 @parametrize_with_checks([ScaleFreeGraphicalLasso()])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

@@ -5,11 +5,13 @@ import itertools
 import pickle
 import warnings
 
+import igraph
 import libpysal
 import networkx as nx
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -19,7 +21,9 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 from fusedprox import Graph
-from fusedprox._graph._graph import as_graph
+from fusedprox._graph._argument import (
+    as_graph,
+)
 
 EDGES = [[0, 1], [0, 2], [1, 2], [2, 3]]
 SCRAMBLED = np.array([(3, 2), (1, 0), (2, 2), (0, 2), (0, 1), (2, 1)])
@@ -57,6 +61,11 @@ EDGE_LISTS = {
     "pandas": pd.DataFrame(SCRAMBLED),
     "nullable": pd.DataFrame(SCRAMBLED, dtype="Int64"),
     "polars": pl.DataFrame(SCRAMBLED),
+    "(2, m)": SCRAMBLED.T,
+    "(2, m) lists": SCRAMBLED.T.tolist(),
+    "two arrays": tuple(SCRAMBLED.T),
+    "multigraph's edge view": nx.MultiGraph(EDGES).edges,
+    "arrow": pa.table(list(SCRAMBLED.T), ["i", "j"]),
     "edge view": nx.Graph(EDGES).edges,
     **{t: SCRAMBLED.astype(t) for t in ["u1", "u8", "i4", ">i8", "f2", "f8", "O"]},
 }
@@ -78,7 +87,18 @@ def backwards_networkx():
     return graph
 
 
+TRIPLES = [(i, j, w) for (i, j), w in zip(EDGES, WEIGHTS, strict=True)]
+TABLE = pd.DataFrame(TRIPLES, columns=["source", "target", "weight"])
 WEIGHTED = {
+    "triples": TRIPLES,
+    "(m, 3)": np.array(TRIPLES),
+    "table": TABLE.set_axis(["focal", "neighbor", "w"], axis=1),
+    "table by name": TABLE.assign(kind="road").iloc[:, ::-1],
+    "polars table": pl.from_pandas(TABLE),
+    "arrow table": pa.table(TABLE),
+    "edges with data": backwards_networkx().edges(data=True),
+    "multigraph's adjacency": nx.MultiGraph(backwards_networkx()).adj,
+    "igraph": igraph.Graph(5, EDGES, edge_attrs={"weight": WEIGHTS}),
     "dense": ADJACENCY,
     "nested lists": ADJACENCY.tolist(),
     "triangle": np.tril(ADJACENCY),
@@ -120,8 +140,9 @@ def test_named_forms_agree(names):
         w,
         libpysal.graph.Graph.from_W(w),
     ]
-    for graph in map(as_graph, forms):
-        assert graph.nodes == (range(5) if 0 in names else names)
+    for k, graph in enumerate(map(as_graph, forms)):
+        # The last two are libpysal's, which keep its order whatever the ids are.
+        assert graph.nodes == (range(5) if 0 in names and k < 5 else names)
         assert named_edges(graph) == dict.fromkeys(map(frozenset, pairs), 1.0)
     w.transform = "r"
     with pytest.raises(ValueError, match="row-standardised"):
@@ -171,6 +192,40 @@ def test_names_may_come_from_an_iterator():
 def test_two_by_two_is_an_edge_list():
     assert as_graph(np.array([[0, 1], [1, 2]])).edges.tolist() == [[0, 1], [1, 2]]
     assert Graph.from_adjacency([[0, 2], [2, 0]]).weights.tolist() == [2]
+
+
+@pytest.mark.parametrize("form", [list, pd.DataFrame, iter])
+@pytest.mark.parametrize("m", [1, 2, 3])
+def test_a_few_named_and_weighted_edges_are_no_matrix(form, m):
+    triples = [("a", "b", 2.0), ("b", "c", 3.0), ("c", "d", 4.0)][:m]
+    assert named_edges(as_graph(form(triples))) == {
+        frozenset(t[:2]): t[2] for t in triples
+    }
+
+
+def test_two_rows_of_three():
+    assert as_graph(np.array([[0, 1, 2], [1, 2, 3]])).n_edges == 3
+    assert as_graph([[0, 1, 2], [1, 2, 3]]).n_edges == 3
+    assert as_graph([(0, 1, 2), (1, 2, 3)]).weights.tolist() == [2, 3]
+    assert as_graph(np.array([[0, 1, 2.5], [1, 2, 3]])).weights.tolist() == [2.5, 3]
+
+
+def test_igraph_keeps_the_order_of_its_names():
+    graph = as_graph(igraph.Graph.TupleList([(2, 0), (0, 1)]))
+    assert (graph.nodes, graph.edges.tolist()) == ((2, 0, 1), [[0, 1], [1, 2]])
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+def test_a_matrix_that_is_symmetric_to_its_rounding(dtype):
+    matrix = np.full((3, 3), 0.3, dtype)
+    matrix[0, 1] = np.nextafter(matrix[0, 1], dtype(1))
+    forms = [matrix, pd.DataFrame(matrix)]
+    for form in forms + [sparse.csr_array(matrix) for _ in range(dtype != np.float16)]:
+        assert as_graph(form).n_edges == 3
+    assert Graph([(0, 1), (1, 0)], weights=matrix[0, :2]).n_edges == 1
+    matrix[0, 1] *= 1.1
+    with pytest.raises(ValueError, match="different weights"):
+        as_graph(matrix)
 
 
 def test_zero_weights_and_rounding():
@@ -287,7 +342,7 @@ def test_knn_stays_connected_with_duplicates_and_far_points():
         (lambda: Graph([("a", pd.NA)]), "edges has NaN, or a missing"),
         (lambda: Graph(np.ma.masked_equal(EDGES, 3)), "masked"),
         (lambda: Graph([(0, 1j)]), "complex"),
-        (lambda: Graph([(0, 1, 2.0)]), r"shape \(m, 2\)"),
+        (lambda: Graph([(0, 1, 2, 3)]), r"shape \(m, 2\)"),
         (lambda: Graph([(0, 1), (2,)]), r"pairs of nodes, but has \(2,\)"),
         (lambda: Graph([("a", ["b"])]), "hashable"),
         (lambda: as_graph(None), "graph must be a list of pairs"),
@@ -307,6 +362,8 @@ def test_knn_stays_connected_with_duplicates_and_far_points():
         (lambda: as_graph(np.arange(9).reshape(3, 3)), r"pair \(0, 1\)"),
         (lambda: as_graph({"a": "b"}), r"graph\['a'\] must be a sequence"),
         (lambda: Graph.from_neighbors(EDGES), "must be a mapping"),
+        (lambda: Graph([(0, 1, 2.0)], weights=[1]), "has a column of weights"),
+        (lambda: as_graph(iter([]), 2), "iterator with no edges left"),
         (lambda: Graph.chain(-1), "n must be at least 0"),
         (lambda: Graph.grid((2, 2), mask=[True]), "mask must have shape"),
         (lambda: Graph.grid(2, mask=[0, 2]), "mask must hold booleans"),

@@ -310,7 +310,7 @@ def test_whole_components_are_solved_when_the_guesses_run_out(kind, max_rounds):
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
 @pytest.mark.parametrize("n_rows", [0, 1, 4], ids=["solver", "signal", "batch"])
-def test_ctrl_c_does_not_wait_for_a_large_layout(monkeypatch, n_rows):
+def test_ctrl_c_does_not_wait_for_a_large_layout(monkeypatch, n_rows, ctrl_c_raises):
     graph = Graph.grid((700, 700))
     once, answered, finished = threading.Lock(), threading.Event(), threading.Event()
 

@@ -5,7 +5,7 @@ from functools import partial
 import dask.array as da
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import fusedprox
 
@@ -59,8 +59,30 @@ def test_bad_arguments_are_refused_at_once(operator):
         operator(never_computed(), out=np.empty((7, N, 5)))
 
 
-def test_a_mask_for_each_image_is_refused():
-    with pytest.raises(ValueError, match="fused axes alone"):
-        fusedprox.prox_tv_grid(
-            never_computed(), 1, axes=(1, 2), mask=np.ones((7, N, 5))
-        )
+@pytest.mark.parametrize(
+    "operator",
+    [OPERATORS[k] for k in (0, 1, 4, 5)],
+    ids=lambda operator: operator.func.__name__,
+)
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_weights_for_each_entry_are_cut_like_the_data(operator, wrap):
+    y, weights = np.random.default_rng(0).uniform(1, 9, (2, 7, N, 5))
+    lazy = operator(da.from_array(y, chunks=3), sample_weight=wrap(weights))
+    assert_allclose(lazy.compute(), operator(y, sample_weight=weights), rtol=1e-13)
+
+
+@every_operator
+def test_arguments_are_those_of_the_call(operator):
+    y, keywords = np.random.default_rng(0).normal(size=(7, N, 5)), operator.keywords
+    names = keywords.keys() - {"graph", "axis", "axes"}
+    arrays = {name: np.array(keywords[name]) for name in names}
+    lazy = operator(da.from_array(y, chunks=3), **arrays)
+    for array in arrays.values():
+        array[...] = 0
+    assert_array_equal(lazy.compute(), operator(y))
+
+
+def test_edges_from_an_iterator_reach_every_block():
+    y = da.from_array(np.tile([0.0, 0, 10, 10], (3, 1)), chunks=1)
+    lazy = fusedprox.prox_tv_graph(y, zip(range(3), range(1, 4), strict=True), 1)
+    assert_array_equal(lazy.compute(), [[0.5, 0.5, 9.5, 9.5]] * 3)

@@ -263,7 +263,7 @@ def test_a_wide_design_is_factored_in_a_thread(monkeypatch):
         threads.append(threading.current_thread())
         return qr(*arguments, **options)
 
-    monkeypatch.setattr("fusedprox._runtime._threads._LARGE_ORDER", 2)
+    monkeypatch.setattr("fusedprox._runtime._interruptible._LARGE_SIZE", 2)
     monkeypatch.setattr(np.linalg, "qr", spy)
     assert_array_equal(generalized_lasso_path(y, np.eye(5), X=X).at(0.5), expected)
     assert threads

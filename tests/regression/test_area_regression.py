@@ -309,7 +309,7 @@ def test_large_factorisations_leave_the_caller_free_for_ctrl_c(monkeypatch):
 
     for name in "eigh", "svd", "solve", "lstsq":
         monkeypatch.setattr(np.linalg, name, partial(spy, getattr(np.linalg, name)))
-    monkeypatch.setattr("fusedprox._runtime._threads._LARGE_ORDER", 0)
+    monkeypatch.setattr("fusedprox._runtime._interruptible._LARGE_SIZE", 0)
     assert_same_fit(fused_regression(**problem), expected, atol=0)
     assert callers
     assert threading.current_thread() not in callers

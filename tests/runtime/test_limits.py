@@ -6,10 +6,39 @@ import numpy as np
 import pytest
 
 import fusedprox
-from fusedprox._runtime._memory import memory_limit
+from fusedprox._runtime._limits import cpu_quota, memory_limit
 
 V1 = "sys/fs/cgroup/memory/{}memory.limit_in_bytes".format
 V2 = "sys/fs/cgroup/{}memory.max".format
+
+
+def write_groups(root, groups, files):
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(text)
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "150000 100000\n"}, 2),
+        ("0::/", {"cpu.max": "20000 100000"}, 1),
+        (
+            "3:cpu,cpuacct:/",
+            {"cpu/cpu.cfs_quota_us": "400", "cpu/cpu.cfs_period_us": "100"},
+            4,
+        ),
+        (
+            "3:cpu:/",
+            {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"},
+            np.inf,
+        ),
+        ("", {}, np.inf),
+    ],
+)
+def test_cpu_quotas(tmp_path, groups, files, expected):
+    write_groups(tmp_path, groups, {f"sys/fs/cgroup/{k}": v for k, v in files.items()})
+    assert cpu_quota(tmp_path) == expected
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no sysconf")
@@ -28,9 +57,7 @@ V2 = "sys/fs/cgroup/{}memory.max".format
 )
 def test_control_groups_lower_the_limit(tmp_path, groups, files, expected):
     physical = memory_limit(tmp_path)
-    for name, text in (files | {"proc/self/cgroup": groups}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
+    write_groups(tmp_path, groups, files)
     assert 2**26 < physical < 2**50
     assert memory_limit(tmp_path) == (expected or physical)
 

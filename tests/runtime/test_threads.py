@@ -1,23 +1,29 @@
 import contextlib
 import gc
 import itertools
+import signal
 import sys
 import threading
 import time
 import weakref
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import threadpoolctl
 
 from fusedprox._runtime import _threads
-from fusedprox._runtime._threads import run_dense, run_ranges, run_workers, thread_count
+from fusedprox._runtime._interruptible import interruptible
+from fusedprox._runtime._threads import run_ranges, run_workers, thread_count
 
 MUCH_WORK = 1e12
+LARGE = np.broadcast_to(0.0, (1000, 1000))
 
 
 @pytest.fixture
 def eight_cores(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda pid: range(8), raising=False)
+    monkeypatch.setattr("fusedprox._runtime._limits.cpu_quota", lambda: np.inf)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
 
 
@@ -37,6 +43,21 @@ def test_small_work_stays_serial(eight_cores):
 def test_omp_num_threads_caps_the_default(eight_cores, monkeypatch, value, expected):
     monkeypatch.setenv("OMP_NUM_THREADS", value)
     assert thread_count(None, 100, MUCH_WORK) == expected
+
+
+def test_a_cpu_quota_caps_the_default(eight_cores, monkeypatch):
+    monkeypatch.setattr("fusedprox._runtime._limits.cpu_quota", lambda: 3)
+    assert thread_count(None, 100, MUCH_WORK) == 3
+
+
+def test_threadpoolctl_caps_the_default(eight_cores):
+    with threadpoolctl.threadpool_limits(1):
+        assert thread_count(None, 100, MUCH_WORK) == 1
+        with threadpoolctl.threadpool_limits(3, user_api="fusedprox"):
+            assert thread_count(None, 100, MUCH_WORK) == 3
+        assert thread_count(None, 100, MUCH_WORK) == 1
+    with threadpoolctl.threadpool_limits(1, user_api="blas"):
+        assert thread_count(None, 100, MUCH_WORK) == 8
 
 
 def tasks_done(n_tasks, n_threads):
@@ -115,7 +136,7 @@ def test_no_worker_outlives_a_call_wherever_ctrl_c_lands():
     "run",
     [
         lambda work: run_workers(lambda index, interrupt: work(), 2),
-        lambda work: run_dense(lambda interrupt: work(), 10**4),
+        lambda work: interruptible(lambda _: work())(LARGE),
     ],
     ids=["workers", "dense"],
 )
@@ -139,3 +160,29 @@ def test_a_failed_call_frees_its_workspace_without_a_collection(run):
         assert all(workspace() is None for workspace in workspaces)
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize(
+    "holder", [LARGE, (1, LARGE), SimpleNamespace(parts=(LARGE,))], ids=type
+)
+def test_ctrl_c_does_not_wait_for_work_on_a_large_array(holder, ctrl_c_raises):
+    released, ended = threading.Event(), threading.Event()
+
+    @interruptible
+    def work(_):
+        signal.raise_signal(signal.SIGINT)
+        released.wait(60)
+        ended.set()
+
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            work(holder)
+        assert not ended.is_set()
+    finally:
+        released.set()
+    assert ended.wait(60)
+
+
+def test_work_on_small_arrays_stays_in_the_calling_thread():
+    thread_of = interruptible(lambda _: threading.current_thread())
+    assert thread_of(LARGE[:100]) is threading.current_thread()

@@ -1,4 +1,4 @@
-"""Describes the public entry points to test_input.py and test_long_calls.py.
+"""Describes the public entry points to the tests in tests/entry_points.
 
 Each module here has a list, ENTRY_POINTS.
 """
@@ -30,6 +30,11 @@ class EntryPoint:
     counts: tuple = ()
     #: For each argument that names an option, one of its valid values.
     choices: dict = field(default_factory=dict)
+    #: The arguments that run over the nodes of `graph`, each with the axis that does.
+    #: They are given labels, and matched to named graphs. `graph` defaults to a chain.
+    on_nodes: dict = field(default_factory=dict)
+    #: The axis of the answer that runs over the nodes, or None if none does.
+    node_axis: int | None = -1
     #: Which of these hold:
     #: "out", "n_threads": it takes that argument;
     #: "float32": a float32 response gives a float32 answer;

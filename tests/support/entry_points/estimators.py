@@ -81,6 +81,7 @@ ENTRY_POINTS = [
         fitted(estimators.FusedLasso, "coef_"),
         partial(rows, alpha=2.0, l1=1.0),
         penalties=("alpha", "l1"),
+        on_nodes={"X": 1},
         **SUPERVISED,
     ),
     EntryPoint(
@@ -88,6 +89,7 @@ ENTRY_POINTS = [
         fitted(partial(estimators.FusedLassoCV, cv=2), "coef_"),
         partial(rows, alphas=np.array([2.0, 9.0]), l1=1.0),
         penalties=("alphas", "l1"),
+        on_nodes={"X": 1},
         long_call=long_cross_validation,
         **SUPERVISED,
     ),

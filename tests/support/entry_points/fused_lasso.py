@@ -32,6 +32,7 @@ ENTRY_POINTS = [
         penalties=("alphas", "l1"),
         weights=("sample_weight",),
         sized=("y", "X", "sample_weight"),
+        on_nodes={"X": 1},
         traits={"scale"},
         long_call=long_fit,
     ),

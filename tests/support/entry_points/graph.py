@@ -76,7 +76,12 @@ def long_lam_max():
     return lambda: GraphSolver(graph).lam_max(y)
 
 
-WEIGHTED = {"weights": ("sample_weight",), "sized": ("y", "sample_weight")}
+ON_NODES = {"y": 0, "sample_weight": 0}
+WEIGHTED = {
+    "on_nodes": ON_NODES,
+    "weights": ("sample_weight",),
+    "sized": ("y", "sample_weight"),
+}
 TRAITS = {"n_threads", "float32", "tiny", "prox", "scale", "shift", "outlier"}
 
 ENTRY_POINTS = [
@@ -87,6 +92,7 @@ ENTRY_POINTS = [
             on(make_graph),
             weights=("sample_weight",),
             sized=("sample_weight",),
+            on_nodes=ON_NODES,
             choices={"solver": "exact"},
             traits=TRAITS | {"out"},
             long_call=long_batch if make_graph is ring_with_chords else None,
@@ -134,6 +140,7 @@ ENTRY_POINTS = [
         on(ring_with_chords, n_threads=None),
         penalties=(),
         traits={"scale"},
+        node_axis=None,
         long_call=long_lam_max,
         **WEIGHTED,
     ),

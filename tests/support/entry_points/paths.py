@@ -67,7 +67,14 @@ ENTRY_POINTS = [
         traits={"tiny", "prox", "scale", "shift"},
         long_call=long_replay,
     ),
-    EntryPoint("tv_path-graph", tv, graph_arguments, long_call=long_graph, **TV),
+    EntryPoint(
+        "tv_path-graph",
+        tv,
+        graph_arguments,
+        on_nodes={"y": 0, "sample_weight": 0},
+        long_call=long_graph,
+        **TV,
+    ),
     EntryPoint(
         "generalized_lasso_path",
         generalized,

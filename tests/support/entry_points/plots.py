@@ -31,7 +31,7 @@ def precision(n):
 def regression(n):
     graph = fusedprox.Graph.chain(n)
     return fusedprox.fused_regression(
-        None, whole_numbers(n), range(n), graph, lam_fuse=1
+        None, whole_numbers(n), range(n), graph, lam_fuse=1, adaptive=False
     )
 
 

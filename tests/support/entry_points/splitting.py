@@ -43,6 +43,8 @@ ENTRY_POINTS = [
         penalties=("lams",),
         weights=("sample_weight",),
         sized=("sample_weight",),
+        on_nodes={"X": 0, "sample_weight": 0} if on_graph else {},
+        node_axis=1,
         traits=TRAITS | ({"outlier"} if method in ("maxflow", "flsa") else set()),
         # A gap bounds the square of the error.
         tolerance=1e-12 if norm == 1 else 1e-7,

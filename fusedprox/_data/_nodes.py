@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from fusedprox._data._containers import as_list
 from fusedprox._data._validation import check_size
 
 #: ``range(n)`` for numbered nodes, else a tuple of distinct names.
@@ -40,10 +41,7 @@ def as_label_list(labels: Any, name: str) -> list[Any]:
         raise ValueError(f"{name} must be 1-D, got shape {shape}")
     if isinstance(labels, np.ndarray):
         check_size(labels, name)
-    for method in ("tolist", "to_list"):
-        if hasattr(labels, method):
-            return getattr(labels, method)()
-    return list(labels)
+    return as_list(labels)
 
 
 def distinct_labels(labels: Iterable[Any], name: str) -> list[Any]:
@@ -66,9 +64,16 @@ def is_whole(label: Any) -> bool:
 
 
 def as_nodes(labels: Any, name: str) -> Nodes:
-    """Return distinct names as `Nodes`; 0..n−1, in any order, are numbers."""
+    """Return distinct names as `Nodes`; 0..n−1, in any order, are positions."""
     if isinstance(labels, range) and labels == range(len(labels)):
         return labels
+    names = as_names(labels, name)
+    n = len(names)
+    return range(n) if all(is_whole(x) and 0 <= x < n for x in names) else names
+
+
+def as_names(labels: Any, name: str) -> tuple[Any, ...]:
+    """Return distinct names in the order given, whatever they are."""
     labels = as_label_list(labels, name)
     names = distinct_labels(labels, name)
     if len(names) < len(labels):
@@ -77,15 +82,12 @@ def as_nodes(labels: Any, name: str) -> Nodes:
             if label in seen:
                 raise ValueError(f"{name} has {label!r} more than once")
             seen.add(label)
-    n = len(names)
-    if all(is_whole(label) and 0 <= label < n for label in names):
-        return range(n)
     return tuple(names)
 
 
 def locate(nodes: Nodes, labels: Any, name: str) -> NDArray[np.int32]:
     """Return the position in `nodes` of each of `labels`, or name an unknown one."""
-    if hasattr(labels, "shape") and not np.ma.is_masked(labels):
+    if hasattr(type(labels), "__array__") and not np.ma.is_masked(labels):
         array = np.asarray(labels)
         check_size(array, name)
         if array.ndim == 1 and array.dtype.kind in "iu" and len(array):

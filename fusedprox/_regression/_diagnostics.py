@@ -1,0 +1,83 @@
+"""Tells the user when an area regression may not answer the question that was meant."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fusedprox._data._moments import Summary
+from fusedprox._data._nodes import listing
+from fusedprox._graph._graph import Graph
+from fusedprox._regression._effects import AreaGraph
+from fusedprox._regression._tuning import Fit, Tuner
+from fusedprox._runtime._warnings import warn, warn_of_grid_end, winning_end
+
+# A change of the criterion that amounts to less than this share of the residual sum of
+# squares is no reason to look beyond a grid.
+_NEGLIGIBLE = 1e-4
+
+
+def check_numbering(given: Any, graph: Graph, summary: Summary) -> None:
+    """Refuse a bare edge list that counts from 1 where the areas count from 0.
+
+    Such a list states no number of nodes, so none of its indices is out of range.
+    """
+    if (
+        graph is not given
+        and graph._numbering == "implied"
+        and graph.n_edges
+        and graph.edges[0, 0] > 0
+        and summary.totals[0] > 0
+        and summary.totals[-1] == 0
+    ):
+        raise ValueError(
+            f"graph has node index {graph.n_nodes - 1}, which no row has, and lacks "
+            "area 0: the list looks 1-based. Subtract 1, or else pass Graph(edges)"
+        )
+
+
+def unused_areas(graph: Graph, summary: Summary) -> NDArray[np.intp]:
+    """Return, with a warning, the numbers that both the edges and the rows skip."""
+    is_unused = (summary.totals == 0) & (graph._numbering == "implied")
+    is_unused[graph.edges] = False
+    unused = np.flatnonzero(is_unused)
+    if len(unused):
+        warn(
+            "integers in a list of edges are positions from 0, and these are in "
+            f"no edge and no row: {listing(unused.tolist())}. They are not counted as "
+            "areas, but keep their places in the fit's arrays. If the integers are "
+            "codes, list them in Graph(edges, nodes=...)"
+        )
+    return unused
+
+
+def warn_of_few_rows(summary: Summary, graph: AreaGraph) -> None:
+    """Warn if the adaptive weights come from areas' means that are mostly noise."""
+    n_areas = np.count_nonzero(summary.totals)
+    if len(graph.edges) and summary.n_rows < 2 * n_areas:
+        warn(
+            f"with {summary.n_rows:,} rows in {n_areas:,} areas, the adaptive "
+            "weights follow the noise, and can find regions where there are none: use "
+            "adaptive=False"
+        )
+
+
+def warn_of_grid_ends(tuner: Tuner, fit: Fit, graph: AreaGraph, prefix: str) -> None:
+    """Warn of each penalty that the round which gave `fit` chose at its grid's end."""
+    rounds = [k for k, other in enumerate(tuner.history, 1) if other is fit]
+    scores = tuner.scores()
+    is_logarithmic = tuner.criterion in ("aic", "bic")
+    scale = tuner.problem.n_rows if is_logarithmic else fit.score
+    # Once all is dropped or fused, a larger penalty changes nothing.
+    can_shrink = {
+        "group": fit.theta.any(),
+        "fuse": graph.steps(fit.effects.values).any(),
+    }
+    for penalty in can_shrink:
+        tried = scores[
+            np.isin(scores["round"], rounds) & (scores["penalty"] == penalty)
+        ]
+        end = winning_end(tried["lam"], tried["score"], _NEGLIGIBLE * scale)
+        if end == "smallest" or (end and can_shrink[penalty]):
+            name = f"{prefix}_{penalty}"
+            warn_of_grid_end(name, end, f"widen it, or leave {name} as None")

@@ -1,0 +1,101 @@
+"""Answers Ctrl-C during calls that cannot poll for it, such as those to LAPACK."""
+
+import os
+import threading
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeVar
+from weakref import WeakSet
+
+import numpy as np
+
+from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._runtime._threads import raise_first
+
+# With fewer entries, the slowest of the work, a matrix's singular value decomposition,
+# takes about a quarter of a second. With more, even one pass repays a thread's start.
+_LARGE_SIZE = 2**19
+
+# The threads that Ctrl-C has left behind.
+_abandoned: WeakSet[threading.Thread] = WeakSet()
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def interruptible(
+    function: Callable[Arguments, Result],
+) -> Callable[Arguments, Result]:
+    """Make `function` run in a thread, while the caller waits, if its data is large.
+
+    The data is the arrays among its positional arguments, or held by those as items of
+    a tuple or as attributes. On Ctrl-C the caller leaves at once, any `Interrupt` among
+    the arguments is stopped, and the thread runs on until `function` returns. So
+    `function` must write only to arrays that nothing reads after an exception.
+    """
+
+    @wraps(function, updated=())
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if max(map(_largest_array, args), default=0) < _LARGE_SIZE:
+            return function(*args, **kwargs)
+        interrupts = [arg for arg in args if isinstance(arg, Interrupt)]
+        return _run_in_a_thread(partial(function, *args, **kwargs), interrupts)
+
+    return call
+
+
+def _largest_array(value: Any, depth: int = 2) -> int:
+    if isinstance(value, np.ndarray):
+        return value.size
+    if depth == 0:
+        return 0
+    parts = (
+        value if isinstance(value, tuple) else getattr(value, "__dict__", {}).values()
+    )
+    return max([_largest_array(part, depth - 1) for part in parts], default=0)
+
+
+def _run_in_a_thread(work: Callable[[], Result], interrupts: list[Interrupt]) -> Result:
+    results: list[Result] = []
+    errors: list[BaseException] = []
+    # A bare lock: Ctrl-C within an Event's wait can leave it impossible to set.
+    running = threading.Lock()
+    running.acquire()
+    awaited = True
+
+    def guarded() -> None:
+        try:
+            results.append(work())
+        except BaseException as error:
+            if awaited:
+                errors.append(error)
+        running.release()
+
+    thread = threading.Thread(target=guarded)
+    try:
+        try:
+            thread.start()
+        except RuntimeError:
+            return work()
+        # Windows delivers Ctrl-C only between waits.
+        while not running.acquire(timeout=0.1):
+            pass
+    except BaseException:
+        awaited = False
+        for interrupt in interrupts:
+            interrupt.stop()
+        _abandoned.add(thread)
+        raise
+    raise_first(errors)
+    return results[0]
+
+
+def _await_abandoned() -> None:
+    # OpenBLAS stops its threads before a fork, and a call in progress would never end.
+    for thread in list(_abandoned):
+        if thread.is_alive():
+            thread.join()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_await_abandoned)
