@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
+# Calls in a solver's loop pass these, and must not pay for the search.
+_PLAIN = frozenset({np.ndarray, list, tuple, float, int})
+
 
 def is_instance(value: Any, module: str, *names: str) -> bool:
     """Tell whether `value` is of one of the classes that `module` calls `names`."""
-    loaded = sys.modules.get(module)
-    if loaded is None:
+    if type(value) in _PLAIN or (loaded := sys.modules.get(module)) is None:
         return False
-    return isinstance(value, tuple(getattr(loaded, name, ()) for name in names))
+    return any(isinstance(value, getattr(loaded, name, ())) for name in names)
 
 
 def is_sparse(value: Any) -> bool:
@@ -68,6 +70,8 @@ def columns_of(frame: Any) -> list[Any]:
 
 def unwrap(value: Any) -> Any:
     """Return the array inside a DataArray, which may be lazy, or a mapping's values."""
+    if type(value) in _PLAIN:
+        return value
     if is_xarray(value):
         return value.data
     # SciPy's dictionary of keys is a mapping too.

@@ -17,7 +17,7 @@ _CELLWISE = ("sample_weight", "mask")
 
 def is_lazy(y: Any) -> bool:
     """Tell whether `y` is a Dask collection, or a DataArray that holds one."""
-    return type(y) is not np.ndarray and is_dask(y.data if is_xarray(y) else y)
+    return type(y) not in (np.ndarray, list) and is_dask(y.data if is_xarray(y) else y)
 
 
 def as_lazy_array(y: Any, *coupled: Any) -> Any:

@@ -40,6 +40,8 @@ def as_real_array(value: Any, name: str) -> FloatArray:
         dtype = value.dtype
         if (dtype is _FLOAT64 or dtype is _FLOAT32) and value.flags.aligned:
             return value
+    if type(value) is int and abs(value) < 2**63:
+        return np.array(value, _FLOAT64)
     if isinstance(value, np.ma.MaskedArray):
         check_size(value, name)
         array = as_real_array(value.data, name)
@@ -242,6 +244,8 @@ def as_lams(value: Any, name: str = "lams") -> DoubleArray:
 
 def as_lam_or_lams(lam: Any, length: int) -> tuple[float, DoubleArray | None]:
     """Return a scalar `lam` and None, or else 1 and a vector of `length` lams."""
+    if type(lam) is float:
+        return as_lam(lam), None
     array = as_real_array(lam, "lam")
     if array.ndim == 0:
         return as_lam(float(array)), None

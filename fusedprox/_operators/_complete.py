@@ -1,5 +1,6 @@
 """Total variation on the complete graph."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -92,14 +93,20 @@ def prox_tv_complete(
         )
     weights, lam = as_line_weights(sample_weight, array, along_axis), as_lam(lam)
     array = fill_with_means(array, "y", weights, along_axis)
-
-    def solve(
-        y: FloatArray, weights: DoubleArray | None, axis: int, out: Any
-    ) -> FloatArray:
-        operator = CompleteOperator(lam, apart_from(out, weights))
-        return apply_along_axis(operator, y, axis, out, n_threads)
-
+    solve = partial(_solve_lines, lam, n_threads)
     return solve_weighted_lines(solve, array, weights, along_axis, out)
+
+
+def _solve_lines(
+    lam: float,
+    n_threads: int | None,
+    y: FloatArray,
+    weights: DoubleArray | None,
+    axis: int,
+    out: FloatArray | None,
+) -> FloatArray:
+    operator = CompleteOperator(lam, apart_from(out, weights))
+    return apply_along_axis(operator, y, axis, out, n_threads)
 
 
 def fill_with_means(

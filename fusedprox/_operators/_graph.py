@@ -1,9 +1,11 @@
 """Total variation on any graph."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from fusedprox._data._dask import is_lazy, map_over_batch
 from fusedprox._data._validation import (
@@ -18,16 +20,14 @@ from fusedprox._graph._argument import as_graph_of, beside
 from fusedprox._graph._graph import is_chain
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._kernels.graph_tv.cda import CoordinateDescent
-from fusedprox._kernels.prox.tv1d import ChainOperator
 from fusedprox._operators._batch import (
     along,
-    apart_from,
-    apply_along_axis,
     as_line_weights,
     as_lines,
     solve_weighted_lines,
 )
 from fusedprox._operators._graph_rows import GraphProblem, deliver, solve_rows
+from fusedprox._operators._tv1d import solve_chains
 from fusedprox._runtime._threads import run_ranges, thread_count
 from fusedprox._runtime._warnings import warn_unconverged
 
@@ -131,26 +131,36 @@ def prox_tv_graph(
     weights = as_line_weights(sample_weight, array, axis)
     array = fill_unobserved(array, "y", along(weights, array, axis))
     edge_weights = None if (graph.weights == 1).all() else graph.weights
-    # Unit weights of a graph that was made here are freed before the solve.
-    edges, on_chain = graph.edges, is_chain(graph)
-    del graph
-
-    def solve(
-        y: FloatArray, weights: DoubleArray | None, axis: int, out: Any
-    ) -> FloatArray:
-        if solver == "exact" and lam > 0 and on_chain:
-            operator = ChainOperator(lam, edge_weights, apart_from(out, weights), l1)
-            return apply_along_axis(operator, y, axis, out, n_threads)
-        if out is not None:
-            check_out(out, y)
-        n = y.shape[axis]
-        x = np.array(y.swapaxes(axis, -1), np.float64, order="C")
-        rows = x.reshape(x.size // max(n, 1), n)
-        problem = GraphProblem(n, edges, edge_weights, weights)
-        (solve_rows if solver == "exact" else _descend)(problem, rows, lam, n_threads)
-        return deliver(x.swapaxes(axis, -1), l1, y, out)
-
+    if solver == "exact" and lam > 0 and is_chain(graph):
+        solve = partial(solve_chains, lam, edge_weights, l1, n_threads)
+    else:
+        method = solve_rows if solver == "exact" else _descend
+        solve = partial(
+            _solve_lines, method, graph.edges, edge_weights, lam, l1, n_threads
+        )
+    del graph  # frees the unit weights of a graph that was made here
     return solve_weighted_lines(solve, array, weights, axis, out)
+
+
+def _solve_lines(
+    method: Callable[[GraphProblem, DoubleArray, float, int | None], None],
+    edges: NDArray[np.int32],
+    edge_weights: DoubleArray | None,
+    lam: float,
+    l1: float,
+    n_threads: int | None,
+    y: FloatArray,
+    weights: DoubleArray | None,
+    axis: int,
+    out: FloatArray | None,
+) -> FloatArray:
+    if out is not None:
+        check_out(out, y)
+    n = y.shape[axis]
+    x = np.array(y.swapaxes(axis, -1), np.float64, order="C")
+    rows = x.reshape(x.size // max(n, 1), n)
+    method(GraphProblem(n, edges, edge_weights, weights), rows, lam, n_threads)
+    return deliver(x.swapaxes(axis, -1), l1, y, out)
 
 
 def _descend(

@@ -1,6 +1,6 @@
 """Total variation on a chain."""
 
-from typing import Any
+from functools import partial
 
 from numpy.typing import ArrayLike
 
@@ -102,14 +102,24 @@ def prox_tv1d(
         options = {"lam": lam, "sample_weight": sample_weight, "l1": l1}
         return map_over_batch(prox_tv1d, array, along_axis, out, n_threads, **options)
     strength, lams = as_lam_or_lams(lam, max(array.shape[along_axis] - 1, 0))
-    lams, l1 = apart_from(out, lams), as_lam(l1, "l1")
     weights = as_line_weights(sample_weight, array, along_axis)
+    solve = partial(
+        solve_chains, strength, apart_from(out, lams), as_lam(l1, "l1"), n_threads
+    )
     array = fill_unobserved(array, "y", along(weights, array, along_axis))
-
-    def solve(
-        y: FloatArray, weights: DoubleArray | None, axis: int, out: Any
-    ) -> FloatArray:
-        operator = ChainOperator(strength, lams, apart_from(out, weights), l1)
-        return apply_along_axis(operator, y, axis, out, n_threads)
-
     return solve_weighted_lines(solve, array, weights, along_axis, out)
+
+
+def solve_chains(
+    lam: float,
+    edge_weights: DoubleArray | None,
+    l1: float,
+    n_threads: int | None,
+    y: FloatArray,
+    weights: DoubleArray | None,
+    axis: int,
+    out: FloatArray | None,
+) -> FloatArray:
+    """Solve each line of checked data."""
+    operator = ChainOperator(lam, edge_weights, apart_from(out, weights), l1)
+    return apply_along_axis(operator, y, axis, out, n_threads)

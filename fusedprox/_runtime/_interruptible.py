@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 from weakref import WeakSet
@@ -36,7 +36,7 @@ def interruptible(
 
     @wraps(function, updated=())
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if max(map(_largest_array, args), default=0) < _LARGE_SIZE:
+        if not _has_large_array(args):
             return function(*args, **kwargs)
         interrupts = [arg for arg in args if isinstance(arg, Interrupt)]
         return _run_in_a_thread(partial(function, *args, **kwargs), interrupts)
@@ -44,15 +44,17 @@ def interruptible(
     return call
 
 
-def _largest_array(value: Any, depth: int = 2) -> int:
-    if isinstance(value, np.ndarray):
-        return value.size
-    if depth == 0:
-        return 0
-    parts = (
-        value if isinstance(value, tuple) else getattr(value, "__dict__", {}).values()
-    )
-    return max([_largest_array(part, depth - 1) for part in parts], default=0)
+def _has_large_array(values: Iterable[Any], depth: int = 2) -> bool:
+    for value in values:
+        if isinstance(value, np.ndarray):
+            if value.size >= _LARGE_SIZE:
+                return True
+        elif depth and (isinstance(value, tuple) or hasattr(value, "__dict__")):
+            # A tuple may be a graph's million names, and then holds no arrays.
+            parts = value[:16] if isinstance(value, tuple) else vars(value).values()
+            if _has_large_array(parts, depth - 1):
+                return True
+    return False
 
 
 def _run_in_a_thread(work: Callable[[], Result], interrupts: list[Interrupt]) -> Result:
