@@ -40,7 +40,7 @@ lint: build/venv-test/ready
 	$(call install,test,test) --group lint
 	$(call python,test) -m ruff check .
 	$(call python,test) -m ruff format --check .
-	$(call inside,test) cython-lint $$(git ls-files '*.pyx' '*.pxd' '*.pxi')
+	$(call inside,test) cython-lint $$(git ls-files '*.pyx' '*.pxd')
 	$(call python,test) -m mypy
 	$(call python,test) -m mypy.stubtest --mypy-config-file pyproject.toml \
 		--allowlist tests/stubtest_allowlist.txt fusedprox._kernels

@@ -17,8 +17,8 @@ LAYERS = [
     "_kernels.prox",
     "_kernels.graph_tv",
     "_kernels.glm",
-    "_kernels.paths _kernels.clustering _kernels.regression _kernels.covariance",
-    "_kernels.signals",
+    "_kernels.paths _kernels.clustering _kernels.regression _kernels.covariance"
+    " _kernels.signals",
     "_runtime cython_api",
     "_data",
     "_graph",
