@@ -6,6 +6,7 @@ tabulated in docs/graph-input.md.
 
 import datetime
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -84,6 +85,12 @@ def find_nodes(
     absent = [node for node, k in zip(nodes, found, strict=True) if k < 0]
     others_are_allowed = allow_others and not is_default and len(place) == len(labels)
     if not absent and (len(labels) == len(nodes) or others_are_allowed):
+        if is_default and found != list(range(len(found))):
+            warn(
+                f"{name} has a default index, and {owner} names are its numbers in "
+                "another order, so it is matched by name. If it is in the order of the "
+                "nodes, pass an array; if not, reindex it by their names"
+            )
         return np.array(found, np.intp)
     if is_default or len(absent) == len(nodes):
         return None
@@ -134,15 +141,18 @@ def in_data_order(
     if values is None or type(values) is np.ndarray:
         return values
     values = _transposed_like(values, data)
-    own_axis = axis if len(getattr(values, "shape", ())) > 1 else 0
+    is_full = len(getattr(values, "shape", ())) > 1
+    own_axis = axis if is_full else 0
     places = None
     if len(nodes):
         places = find_nodes(values, name, own_axis, nodes, numbering)
     if places is None and _is_keyed(values) and (labels := labels_of(data, axis)):
         places = find_nodes(values, name, 0, tuple(labels), owner="the data's")
+    for k in range(values.ndim) if is_full else [0]:
+        if places is None or k != own_axis:
+            _warn_if_reordered(labels_of(values, k), name, data, k if is_full else axis)
     if places is None:
-        _warn_if_reordered(labels_of(values, own_axis), name, data, axis)
-        return unwrap(values)
+        return values if _is_keyed(values) else unwrap(values)
     return _take(values, places, own_axis)
 
 
@@ -160,14 +170,23 @@ def in_grid_order(values: Any, name: str, data: Any, axes: list[int]) -> Any:
 
 
 def check_row_order(**rows: Any) -> None:
-    """Warn if arguments that go row by row have the same labels in different orders."""
-    labelled = {k: v for k, v in rows.items() if is_pandas(v) or _is_keyed(v)}
+    """Warn if arguments that go row by row have the same labels in different orders.
+
+    Rows go by position, so a mapping is refused.
+    """
+    for name, values in rows.items():
+        if _is_keyed(values):
+            raise TypeError(f"{name} must have an entry for each row, got a mapping")
+    labelled = {name: values for name, values in rows.items() if is_pandas(values)}
+    y, areas = labelled.get("y"), rows.get("areas")
+    # With a row for each area, the labels of y may be the areas' names.
+    if y is not None and isinstance(areas, list | tuple) and len(areas) == len(y):
+        with suppress(TypeError):  # unhashable areas are refused later
+            _warn_if_reordered(labels_of(y), "y", dict.fromkeys(areas), 0)
     first: Any = next(iter(labelled.values()), None)
     for name, values in list(labelled.items())[1:]:
         # Columns of one frame share their index, and then it need not be read.
-        if not (
-            is_pandas(first) and is_pandas(values) and values.index.equals(first.index)
-        ):
+        if not values.index.equals(first.index):
             _warn_if_reordered(labels_of(values), name, first, 0)
 
 

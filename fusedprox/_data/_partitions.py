@@ -12,7 +12,7 @@ from fusedprox._data._containers import (
     is_dask_array,
     is_pandas,
     is_sparse,
-    unwrap,
+    is_xarray,
 )
 from fusedprox._data._dask import snapshot
 
@@ -31,7 +31,9 @@ def reduce_rows(
 
     If none of them is lazy, they are one partition.
     """
-    rows = {name: unwrap(value) for name, value in rows.items()}
+    rows = {
+        name: value.data if is_xarray(value) else value for name, value in rows.items()
+    }
     if not any(map(is_dask, rows.values())):
         return merge([summarise(*rows.values())])
     import dask
@@ -47,7 +49,9 @@ def reduce_rows(
 
 def map_rows(predict: Callable[..., Any], rows: dict[str, Any]) -> Any:
     """Return `predict` of the rows: a double for each, and lazy if they are."""
-    rows = {name: unwrap(value) for name, value in rows.items()}
+    rows = {
+        name: value.data if is_xarray(value) else value for name, value in rows.items()
+    }
     leader = next(filter(is_dask, rows.values()), None)
     if leader is None:
         return predict(*rows.values())

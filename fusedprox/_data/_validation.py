@@ -8,7 +8,7 @@ import math
 import numbers
 import operator
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -50,6 +50,9 @@ def as_real_array(value: Any, name: str) -> FloatArray:
         raise TypeError(f"{name} must hold real numbers, got None")
     if is_sparse(value):
         raise TypeError(f"{name} must be dense, got a sparse matrix: use .toarray()")
+    if name not in ("y", "X") and isinstance(value, Mapping):
+        # The data sets the order. Any other mapping has been matched to it by now.
+        raise TypeError(f"{name} is a mapping whose keys match nothing: pass an array")
     try:
         array = np.asarray(unwrap(value))
     except ValueError as error:

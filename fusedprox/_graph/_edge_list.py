@@ -41,6 +41,11 @@ def read_edge_list(
     if weights is not None:
         called = "weights" if listed_weights is None else f"the weights of {name}"
         weights = as_weights(weights, called, len(ends) // 2)
+        if listed_weights is not None and len(weights) and not weights.any():
+            raise ValueError(
+                f"the third column of {name} is read as weights, but is all 0: if it "
+                "holds the keys of a multigraph, pass the graph itself"
+            )
     if isinstance(ends, list):
         if nodes is None:
             nodes, numbering = as_nodes(distinct_labels(ends, name), name), "appearance"
@@ -97,7 +102,12 @@ def _split_off_weights(edges: Any, name: str) -> tuple[Any, Any]:
     if (labels := column_labels(edges)) is not None and len(labels) > 2:
         columns = columns_of(edges)
         if names_its_ends(edges):
-            wanted = [x for x in ("source", "target", "weight") if x in labels]
+            others = [x for x in labels if x not in ("source", "target")]
+            wanted = [
+                "source",
+                "target",
+                *(x for x in others if x == "weight" or len(others) == 1),
+            ]
             columns = [columns[labels.index(label)] for label in wanted]
         if len(columns) <= 3:
             return _side_by_side(*columns[:2]), columns[2] if columns[2:] else None

@@ -37,21 +37,21 @@ def read_any(graph: Any, n_nodes: int | None, name: str) -> tuple[Parts, Numberi
     if is_instance(graph, "igraph", "Graph"):
         return _read_igraph(graph, name), "stated"
     if is_instance(graph, "libpysal.graph", "Graph"):
-        return _read_matrix(
-            graph.sparse, as_names(graph.unique_ids, name), name
-        ), "stated"
+        return _read_libpysal(graph.sparse, graph.unique_ids, name), "labels"
     if is_instance(graph, "libpysal.weights", "W", "WSP"):
-        # Unless it is told to use a frame's index, a W numbers the rows in order. So
-        # such ids may be positions.
-        n = graph.n
-        ids: Nodes = as_names(graph.id_order or range(n), name)
-        ids = range(n) if ids == tuple(range(n)) else ids
-        return _read_matrix(graph.sparse, ids, name), "labels"
+        ids = graph.id_order or range(graph.n)
+        return _read_libpysal(graph.sparse, ids, name), "labels"
     # An iterator was never a matrix, whatever its shape turns out to be.
     may_be_matrix = isinstance(graph, list | tuple) or hasattr(type(graph), "shape")
     graph = as_rereadable(graph, name)
     if may_be_matrix and _is_matrix(graph):
-        return read_adjacency(graph, None, name)
+        try:
+            return read_adjacency(graph, None, name)
+        except ValueError as error:
+            if len(graph) != 3:
+                raise
+            hint = "A 3×3 table is read as a matrix: for three edges, pass Graph(edges)"
+            raise ValueError(f"{error}. {hint}") from None
     return read_edge_list(graph, n_nodes, None, None, name)
 
 
@@ -115,6 +115,13 @@ def _read_matrix(
         )
     weights = as_weights(values, f"the weights of {name}", None)
     return canonical(tails, heads, weights, nodes, name, tolerance)
+
+
+def _read_libpysal(matrix: Any, ids: Any, name: str) -> Parts:
+    names = as_names(ids, name)
+    # libpysal numbers the rows where it has no index to use, so these may be positions.
+    is_numbered = names == tuple(range(len(names)))
+    return _read_matrix(matrix, None if is_numbered else names, name)
 
 
 def read_neighbors(mapping: Any, name: str) -> Parts:

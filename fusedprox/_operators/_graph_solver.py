@@ -115,17 +115,11 @@ class GraphSolver:
         graph = as_graph(graph)
         weights: Any = None
         if sample_weight is not None:
-            weights = as_real_array(sample_weight, "sample_weight")
-            if (
-                is_bare
-                and graph._numbering == "implied"
-                and weights.size > graph.n_nodes
-            ):
+            by_node = beside(sample_weight, "sample_weight", None, 0, graph)
+            weights = as_real_array(by_node, "sample_weight")
+            may_grow = is_bare and graph._numbering == "implied"
+            if may_grow and weights.size > graph.n_nodes:
                 graph = Graph(graph.edges, weights.size, weights=graph.weights)
-            if (
-                places := find_nodes_in(graph, sample_weight, "sample_weight")
-            ) is not None:
-                weights = weights[places]
             weights = np.array(as_sample_weight(weights, graph.n_nodes))
         self._graph: Graph = graph
         self._problem = GraphProblem(graph.n_nodes, graph.edges, graph.weights, weights)

@@ -30,7 +30,8 @@ W = libpysal.weights.W({2: [0], 0: [2, 3], 3: [0, 1], 1: [3]}, id_order=[2, 0, 3
 def test_libpysal_orders_its_nodes(graph):
     assert_array_equal(prox_tv_graph(Y, graph, 1), RIGHT)
     by_id = pd.Series(Y, W.id_order).sort_index()
-    assert_array_equal(prox_tv_graph(by_id, graph, 1), [0.5, 9.5, 0.5, 9.5])
+    with pytest.warns(UserWarning, match="a default index"):
+        assert_array_equal(prox_tv_graph(by_id, graph, 1), [0.5, 9.5, 0.5, 9.5])
 
 
 @pytest.fixture(scope="module")
@@ -38,31 +39,33 @@ def counties():
     return geopandas.read_file(libpysal.examples.get_path("sids2.shp"))
 
 
-@pytest.mark.parametrize("built_from", [0, 1])
-@pytest.mark.parametrize("data_from", [0, 1])
-def test_sorting_north_carolina_changes_no_county(counties, built_from, data_from):
+@pytest.mark.parametrize("column", ["NAME", "BIR74"])
+def test_sorting_north_carolina_changes_no_county(counties, column):
     build = libpysal.graph.Graph.build_contiguity
     expected = prox_tv_graph(counties.SIDR74.to_numpy(), build(counties).sparse, 0.3)
-    frames = counties, counties.sort_values("NAME")
-    rates = frames[data_from].SIDR74
-    fitted = prox_tv_graph(rates, build(frames[built_from]), 0.3)
-    assert_allclose(fitted, expected[rates.index])
+    frame = counties.sort_values("NAME")
+    graph, rates = build(frame), counties.sort_values(column).SIDR74
+    assert_allclose(prox_tv_graph(rates, graph, 0.3), expected[rates.index])
+    assert_allclose(
+        prox_tv_graph(frame.SIDR74.to_numpy(), graph, 0.3), expected[frame.index]
+    )
 
 
-def test_a_w_that_numbers_the_rows_of_a_sorted_frame_goes_by_position(counties):
+def test_ids_that_number_the_rows_of_a_sorted_frame_go_by_position(counties):
     frame = counties.sort_values("NAME")
     w = libpysal.weights.Queen.from_dataframe(frame, use_index=False)
-    with pytest.warns(UserWarning, match="by position"):
-        fitted = prox_tv_graph(frame.SIDR74, w, 0.3)
-    assert_array_equal(fitted, prox_tv_graph(frame.SIDR74.to_numpy(), w.sparse, 0.3))
+    expected = prox_tv_graph(frame.SIDR74.to_numpy(), w.sparse, 0.3)
+    for graph in w, libpysal.graph.Graph.from_W(w):
+        with pytest.warns(UserWarning, match="by position"):
+            assert_array_equal(prox_tv_graph(frame.SIDR74, graph, 0.3), expected)
 
 
-@pytest.mark.parametrize("form", ["frame", "unsorted frame", "polygons", "dict"])
+@pytest.mark.parametrize("form", ["frame", "another order", "polygons", "dict"])
 def test_a_map_colours_each_county_by_its_own_effect(counties, form):
     frame = counties.sort_values("NAME")
     graph = libpysal.graph.Graph.build_contiguity(frame)
     fit = fused_regression(None, frame.SIDR74, frame.index, graph, lam_fuse=0)
-    shown = counties if form == "unsorted frame" else frame
+    shown = counties[::-1] if form == "another order" else frame
     geometry = {"polygons": list(shown.geometry), "dict": shown.geometry.to_dict()}
     ax = plot.regions(fit, geometry.get(form, shown))
     assert_allclose(ax.collections[0].get_array(), shown.SIDR74, atol=1e-12)
@@ -192,3 +195,27 @@ def test_the_columns_of_a_penalty_matrix_are_matched():
     D = pd.DataFrame(np.diff(np.eye(4), axis=0), columns=list("abcd"))
     path = fusedprox.generalized_lasso_path(MIXED, D)
     assert_allclose(path.at(1), [0.5, 9.5, 0.5, 9.5])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda w: Graph(Graph.chain(5).edges, weights=w),
+        lambda w: fusedprox.prox_tv1d(Y, 1, sample_weight=w),
+        lambda w: fusedprox.prox_tv1d([*Y, 0], w),
+        lambda w: GraphSolver(Graph.chain(4), sample_weight=w),
+        lambda w: fused_regression(None, w, list("abcd"), ABCD),
+        lambda w: FusedLasso().fit(np.eye(4), Y, w),
+    ],
+)
+def test_a_mapping_whose_keys_would_be_ignored_is_refused(call):
+    with pytest.raises(TypeError, match="mapping"):
+        call({"d": 4, "c": 3, "b": 2, "a": 1})
+
+
+def test_other_labels_in_another_order_warn():
+    frame = pd.DataFrame({"u": MIXED, "v": MIXED})
+    with pytest.warns(UserWarning, match="reindex sample_weight"):
+        prox_tv_graph(frame, ABCD, 1, axis=0, sample_weight=frame[["v", "u"]] + 1)
+    with pytest.warns(UserWarning, match="reindex y"):
+        fused_regression(None, MIXED, list("abcd"), ABCD, lam_fuse=0)
