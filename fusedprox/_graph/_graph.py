@@ -21,7 +21,7 @@ from fusedprox._data._validation import (
 from fusedprox._graph._edge_list import read_edge_list
 from fusedprox._graph._forms import read_adjacency, read_neighbors
 from fusedprox._graph._input import Parts, check_graph_size, check_node_count
-from fusedprox._graph._knn import _SMALLEST_WEIGHT, nearest_neighbor_graph
+from fusedprox._graph._knn import SMALLEST_WEIGHT, nearest_neighbor_graph
 from fusedprox._runtime._public import aligned
 from fusedprox._runtime._warnings import warn
 
@@ -336,11 +336,11 @@ class Graph:
 
 def _warn_of_vanished_weights(weights: DoubleArray, phi: float) -> None:
     # The few links that join distant components may vanish in a sound graph.
-    vanished = np.count_nonzero(weights <= _SMALLEST_WEIGHT)
+    vanished = np.count_nonzero(weights <= SMALLEST_WEIGHT)
     if vanished > 0.05 * len(weights):
         warn(
             f"with phi={phi:g}, {vanished:,} of the {len(weights):,} edges weigh the "
-            f"least that is allowed, {_SMALLEST_WEIGHT:g}, so they fuse only at a huge "
+            f"least that is allowed, {SMALLEST_WEIGHT:g}, so they fuse only at a huge "
             "lam: standardise X, or lower phi"
         )
 

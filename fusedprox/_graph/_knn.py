@@ -1,5 +1,6 @@
 """The nearest-neighbour graph of a set of points, and the links that connect it."""
 
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,11 +9,22 @@ from numpy.typing import NDArray
 
 from fusedprox._data._validation import DoubleArray
 from fusedprox._graph._input import Parts, canonical
+from fusedprox._graph._products import (
+    links_by_products,
+    neighbors_by_products,
+    product_seconds,
+)
 
 # A weight that underflowed would cut its edge. This one keeps lam_max finite.
-_SMALLEST_WEIGHT = 1e-100
+SMALLEST_WEIGHT = 1e-100
 # Neighbours that settle most small components' shortest links in one query.
 _NEARBY = 16
+# The tree is timed on this many runs of adjacent points, which share its cache lines as
+# they do in a full search. A call costs this much besides.
+_TRIAL_RUNS, _TRIAL_POINTS = 8, 8
+_CALL_SECONDS = 2e-4
+# Up to this many dimensions the tree is the quicker on any data.
+_FEW_DIMENSIONS = 3
 
 
 def nearest_neighbor_graph(X: DoubleArray, k: int, phi: float, connect: bool) -> Parts:
@@ -26,21 +38,47 @@ def nearest_neighbor_graph(X: DoubleArray, k: int, phi: float, connect: bool) ->
     # Scaling by a power of two is exact, and keeps the squared distances in range.
     points = np.ldexp(X, -np.frexp(np.abs(X).max())[1])
     tree = cKDTree(points)
-    _, neighbors = _query(tree, tree.indices, k + 1)
-    # Among duplicates a point need not be its own first neighbour, or be listed at all.
-    is_other = neighbors != tree.indices[:, None]
-    is_other[is_other.all(axis=1), -1] = False
-    tails, heads = np.repeat(tree.indices, k), neighbors[is_other]
+    by_products = tree.m > _FEW_DIMENSIONS and _products_are_quicker(tree, k)
+    if by_products:
+        neighbors, tied = neighbors_by_products(tree.data, tree.indices, k)
+        if tied.any():
+            neighbors[tied] = _neighbors_by_tree(tree, tree.indices[tied], k)
+    else:
+        neighbors = _neighbors_by_tree(tree, tree.indices, k)
+    tails, heads = np.repeat(tree.indices, k), neighbors.ravel()
     if connect:
-        tails, heads = _connect(tree, tails, heads)
+        tails, heads = _connect(tree, tails, heads, by_products)
     edges, weights, nodes = canonical(tails, heads, None, range(n), "the graph")
     if phi > 0:
         squared = np.zeros(len(edges))
         with np.errstate(over="ignore", under="ignore"):
             for column in X.T:
                 squared += (column[edges[:, 0]] - column[edges[:, 1]]) ** 2
-            weights = np.maximum(np.exp(-phi * squared), _SMALLEST_WEIGHT)
+            weights = np.maximum(np.exp(-phi * squared), SMALLEST_WEIGHT)
     return Parts(edges, weights, nodes)
+
+
+def _products_are_quicker(tree: Any, k: int) -> bool:
+    """Time a few queries, since the tree's cost follows the data's own dimension.
+
+    Both searches give the same graph, so a disturbed timing costs only time.
+    """
+    allowance = _TRIAL_POINTS * product_seconds(tree.n, tree.m) + _CALL_SECONDS
+    deadline = time.thread_time() + _TRIAL_RUNS * allowance
+    for start in range(0, tree.n, max(tree.n // _TRIAL_RUNS, _TRIAL_POINTS)):
+        _query(tree, tree.indices[start : start + _TRIAL_POINTS], k + 1)
+        if time.thread_time() > deadline:
+            return True
+    return False
+
+
+def _neighbors_by_tree(tree: Any, items: NDArray[Any], k: int) -> Any:
+    """Return the k nearest other points to each item."""
+    _, neighbors = _query(tree, items, k + 1)
+    # Among duplicates a point need not be its own first neighbour, or be listed at all.
+    is_other = neighbors != items[:, None]
+    is_other[is_other.all(axis=1), -1] = False
+    return neighbors[is_other].reshape(-1, k)
 
 
 def _batches(tree: Any, items: NDArray[Any], k: int) -> Iterator[NDArray[Any]]:
@@ -58,7 +96,7 @@ def _query(tree: Any, items: NDArray[Any], k: int) -> tuple[Any, Any]:
     return np.concatenate(distances), np.concatenate(indices)
 
 
-def _connect(tree: Any, tails: Any, heads: Any) -> tuple[Any, Any]:
+def _connect(tree: Any, tails: Any, heads: Any, by_products: bool) -> tuple[Any, Any]:
     """Add the links of a minimum spanning tree of the components (Borůvka)."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -69,15 +107,25 @@ def _connect(tree: Any, tails: Any, heads: Any) -> tuple[Any, Any]:
 
     count, labels = components(tree.n, tails, heads)
     while count > 1:
-        inside, outside = _shortest_links(tree, labels, count)
+        inside, outside = _shortest_links(tree, labels, count, by_products).T
         tails, heads = np.append(tails, inside), np.append(heads, outside)
         count, merged = components(count, labels[inside], labels[outside])
         labels = merged[labels]
     return tails, heads
 
 
-def _shortest_links(tree: Any, labels: Any, count: int) -> tuple[Any, Any]:
+def _shortest_links(tree: Any, labels: Any, count: int, by_products: bool) -> Any:
     """Return the ends of the shortest link out of each component but the largest."""
+    largest = np.bincount(labels).argmax()
+    if by_products:
+        links, tied = links_by_products(tree.data, labels)
+        if not np.delete(tied, largest).any():
+            return np.delete(links, largest, axis=0)
+    return np.delete(_links_by_tree(tree, labels, count, largest), largest, axis=0)
+
+
+def _links_by_tree(tree: Any, labels: Any, count: int, largest: np.intp) -> Any:
+    """Return the ends of each component's shortest link; the largest gets none."""
     from scipy.spatial import cKDTree
 
     shortest = np.full(count, np.inf)
@@ -89,7 +137,6 @@ def _shortest_links(tree: Any, labels: Any, count: int) -> tuple[Any, Any]:
         best = distances == shortest[owners]
         links[owners[best]] = np.column_stack((inside[best], outside[best]))
 
-    largest = np.bincount(labels).argmax()
     seekers = tree.indices[labels[tree.indices] != largest]
     distances, nearby = _query(tree, seekers, min(_NEARBY, tree.n))
     rows, ranks = np.nonzero(labels[nearby] != labels[seekers, None])
@@ -113,5 +160,4 @@ def _shortest_links(tree: Any, labels: Any, count: int) -> tuple[Any, Any]:
                 distances, nearest = answer
                 found = np.isfinite(distances)
                 offer(batch[found], others[nearest[found]], distances[found])
-    inside, outside = np.delete(links, largest, axis=0).T
-    return inside, outside
+    return links

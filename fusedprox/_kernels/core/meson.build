@@ -2,6 +2,7 @@ modules = [
   'batch',
   'finite',
   'interrupt',
+  'nearest_pairs',
   'pooling',
   'sort',
 ]

@@ -1,0 +1,98 @@
+"""Neighbours by blocked matrix products, for data on which a k-d tree prunes little.
+
+Each function also says where distances tie. The caller leaves those cases to the tree,
+so that the graph never depends on which search was used.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fusedprox._data._validation import DoubleArray
+from fusedprox._kernels.core.nearest_pairs import NearestPairs
+
+Indices = NDArray[np.intp]
+
+# A square tile of products with this side stays in the second level of cache.
+_TILE = 256
+# Squared distances this close might be ordered otherwise by the tree's rounding.
+_TIE_RELATIVE, _TIE_ABSOLUTE = 1e-9, 1e-300
+
+
+def product_seconds(n: int, p: int) -> float:
+    """Return roughly what the search costs for each of n points in p dimensions."""
+    return n * (1.2 + 0.05 * p) * 1e-9
+
+
+@np.errstate(under="ignore")
+def neighbors_by_products(
+    points: DoubleArray, order: Indices, k: int
+) -> tuple[Indices, NDArray[np.bool_]]:
+    """Return the k nearest to each point of `order`, and whether the next one ties."""
+    n = len(points)
+    squared, pairs = _shortest_pairs(points[order], np.arange(n), k + 1)
+    return order[pairs[:, 1:] % n], _last_two_tie(squared)
+
+
+@np.errstate(under="ignore")
+def links_by_products(
+    points: DoubleArray, labels: Indices
+) -> tuple[Indices, NDArray[np.bool_]]:
+    """Return the ends of each component's shortest link, and whether another ties."""
+    order = np.argsort(labels, kind="stable")
+    squared, pairs = _shortest_pairs(points[order], labels[order].astype(np.intp), 2)
+    ends = np.column_stack(np.divmod(pairs[:, 1], len(points)))
+    return order[ends], _last_two_tie(squared)
+
+
+def _last_two_tie(heaps: DoubleArray) -> NDArray[np.bool_]:
+    """Tell which max-heaps have their two largest entries within rounding."""
+    second = heaps[:, 1:3].max(axis=1)
+    return np.less_equal(heaps[:, 0], second * (1 + _TIE_RELATIVE) + _TIE_ABSOLUTE)
+
+
+def _shortest_pairs(points: DoubleArray, groups: Indices, k: int) -> tuple[Any, Any]:
+    """Return the heaps of `NearestPairs`, for groups that rise from 0."""
+    n = len(points)
+    # Products lose digits far from the origin. A median, unlike a mean, stays among the
+    # points when there are outliers.
+    centred = points - np.median(points[:: n // _TILE + 1], axis=0)
+    found = NearestPairs(points, centred, groups, groups[-1] + 1, k)
+    squared = np.asarray(found.squared)
+    tiles = [_Tile.of(centred, groups, squared, start) for start in range(0, n, _TILE)]
+    # Pairs of tiles near the diagonal come first. They hold the near points, in the
+    # tree's order, and so they rule out most of the others.
+    for offset in range(len(tiles)):
+        for left, right in zip(tiles, tiles[offset:], strict=False):
+            if groups[left.start] != right.last_group and not left.far_from(right):
+                found.scan(left.points @ right.points.T, left.start, right.start)
+    return squared, np.asarray(found.pairs)
+
+
+class _Tile(NamedTuple):
+    """Consecutive points, and a live view of the longest pair that each group holds."""
+
+    start: int
+    points: DoubleArray
+    last_group: int
+    longest: DoubleArray
+    mean: DoubleArray
+    rounding: float  # bounds the error of a point's projection on a unit vector
+
+    @classmethod
+    def of(cls, centred: Any, groups: Any, squared: Any, start: int) -> "_Tile":
+        points, own = centred[start : start + _TILE], groups[start : start + _TILE]
+        longest = squared[own[0] : own[-1] + 1, 0]
+        rounding = _TIE_RELATIVE * np.abs(points).sum(axis=1).max()
+        return cls(start, points, own[-1], longest, points.mean(axis=0), rounding)
+
+    def far_from(self, other: "_Tile") -> bool:
+        """Tell whether the gap on the line through both means rules out all pairs."""
+        line = other.mean - self.mean
+        longest = max(self.longest.max(), other.longest.max()) + _TIE_ABSOLUTE
+        if line @ line <= longest:
+            return False
+        line /= np.sqrt(line @ line)
+        gap = (other.points @ line).min() - (self.points @ line).max()
+        return bool(gap - self.rounding - other.rounding > np.sqrt(longest))

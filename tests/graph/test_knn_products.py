@@ -1,0 +1,100 @@
+"""The search by matrix products gives the graph that the k-d tree gives."""
+
+import tracemalloc
+from unittest import mock
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from numpy.testing import assert_array_equal
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
+
+from fusedprox import Graph
+from fusedprox._graph import _knn
+
+
+def blobs(rng, n, p, n_blobs, spread):
+    centres = spread * rng.normal(size=(n_blobs, p))
+    return centres[rng.integers(n_blobs, size=n)] + rng.normal(size=(n, p))
+
+
+UNTIED = {
+    "normal": lambda rng, n, p: rng.normal(size=(n, p)),
+    "blobs": lambda rng, n, p: blobs(rng, n, p, 3, 5),
+    "many blobs": lambda rng, n, p: blobs(rng, n, p, 40, 20),
+    "blobs too far apart for products": lambda rng, n, p: blobs(rng, n, p, 2, 1e8),
+    "shifted": lambda rng, n, p: rng.normal(size=(n, p)) + 1e9,
+    "a line": lambda rng, n, p: rng.normal(size=(n, 1)) * rng.normal(size=p),
+}
+TIED = {
+    "whole numbers": lambda rng, n, p: rng.integers(0, 3, (n, p)),
+    "decimals": lambda rng, n, p: blobs(rng, n, p, 5, 20).round() / 10,
+    "duplicates": lambda rng, n, p: blobs(rng, n, p, 5, 9)[
+        rng.integers(n // 3, size=n)
+    ],
+    "constant": lambda rng, n, p: np.ones((n, p)),
+    "squares that underflow": lambda rng, n, p: np.vstack(
+        [1e-12 * rng.normal(size=(n - 1, p)), np.full(p, 1e149)]
+    ),
+}
+
+
+def edges(X, k, by_products, **options):
+    with mock.patch.object(_knn, "_products_are_quicker", return_value=by_products):
+        return Graph.knn(X, k, **options).edges
+
+
+@pytest.mark.parametrize("kind", UNTIED | TIED)
+@pytest.mark.parametrize(("n", "p", "k"), [(257, 4, 1), (600, 13, 6)])
+def test_the_two_searches_agree(kind, n, p, k):
+    X = (UNTIED | TIED)[kind](np.random.default_rng(0), n, p)
+    with np.errstate(all="raise"):
+        assert_array_equal(edges(X, k, True), edges(X, k, False))
+
+
+@given(
+    arrays(float, st.tuples(st.integers(1, 12), st.just(5)), elements=st.floats(-9, 9)),
+    st.integers(1, 12),
+)
+def test_the_two_searches_agree_on_few_points(X, k):
+    assert_array_equal(edges(X, k, True), edges(X, k, False))
+
+
+@pytest.mark.parametrize("kind", UNTIED)
+def test_products_alone_match_brute_force(kind):
+    X = UNTIED[kind](np.random.default_rng(1), 900, 30)
+    expected = np.zeros((900, 900), bool)
+    np.put_along_axis(expected, cdist(X, X).argsort()[:, 1:6], True, axis=1)
+    with mock.patch.object(_knn, "_query", side_effect=AssertionError):
+        found = edges(X, 5, True, connect=False)
+    assert_array_equal(found, np.argwhere(np.triu(expected | expected.T)))
+
+
+def test_links_need_no_tree_where_none_ties():
+    X = UNTIED["many blobs"](np.random.default_rng(2), 900, 30)
+    expected = edges(X, 3, False)
+    assert len(expected) > len(edges(X, 3, False, connect=False))
+    with mock.patch.object(_knn, "_query", side_effect=AssertionError):
+        assert_array_equal(edges(X, 3, True), expected)
+
+
+@pytest.mark.parametrize(("seconds", "chosen"), [(1.0, True), (0.0, False)])
+def test_products_are_chosen_if_the_tree_is_slow(seconds, chosen):
+    tree = cKDTree(np.random.default_rng(0).normal(size=(100, 5)))
+    with mock.patch("time.thread_time", side_effect=seconds * np.arange(99)):
+        assert _knn._products_are_quicker(tree, 3) == chosen
+
+
+def test_memory_follows_the_points_and_not_the_pairs():
+    X = np.random.default_rng(0).normal(size=(4000, 50))
+    edges(X[:9], 3, True)  # imports SciPy's parts
+    tracemalloc.start()
+    try:
+        edges(X, 3, True)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 5 * X.nbytes
