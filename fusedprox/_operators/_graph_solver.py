@@ -20,6 +20,7 @@ from fusedprox._data._validation import (
 )
 from fusedprox._graph._argument import (
     as_graph,
+    beside,
     find_nodes_in,
 )
 from fusedprox._graph._graph import Graph
