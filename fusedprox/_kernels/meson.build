@@ -10,6 +10,7 @@ folders = [
   'clustering',
   'regression',
   'covariance',
+  'signals',
 ]
 
 py.install_sources('__init__.py', subdir: 'fusedprox/_kernels')

@@ -1,0 +1,1 @@
+"""Kernels for series and maps: segmentation, trend filtering and robust losses."""

@@ -1,0 +1,1 @@
+# The maximum flow has a C interface only: see maxflow.pxd.
