@@ -37,6 +37,10 @@ from fusedprox._regression._result import FusedRegressionResult
 from fusedprox._runtime._limits import register_with_threadpoolctl as _register_threads
 from fusedprox._runtime._public import publish_classes as _publish_classes
 from fusedprox._runtime._warnings import ConvergenceWarning
+from fusedprox._signals._segment import segment
+from fusedprox._signals._segment_result import SegmentResult
+from fusedprox._signals._trend import TrendResult, trend_filter
+from fusedprox._signals._tv_fit import tv_fit
 
 __version__ = "0.1.0"
 
@@ -51,7 +55,9 @@ __all__ = [
     "GraphSolver",
     "PrecisionPath",
     "PrecisionResult",
+    "SegmentResult",
     "TVPath",
+    "TrendResult",
     "bh_weights",
     "cluster_tree",
     "clusterpath",
@@ -70,9 +76,12 @@ __all__ = [
     "scale_free_lam_max",
     "scale_free_path",
     "scale_free_precision",
+    "segment",
     "sorted_l1_dual_norm",
     "sorted_l1_norm",
+    "trend_filter",
     "trend_filtering_matrix",
+    "tv_fit",
     "tv_path",
 ]
 

@@ -16,6 +16,7 @@ foreach package : [
   '_paths',
   '_regression',
   '_runtime',
+  '_signals',
   'estimators',
   'plot',
 ]

@@ -59,8 +59,8 @@ def test_arrays_that_arrive_unaligned_are_aligned_for_the_kernels(name):
 def test_earlier_pickles_have_all_of_todays_state():
     # A class whose state changes needs a __setstate__ that converts the earlier ones.
     objects, _ = pickle.loads(RELEASES[-1].read_bytes())
-    for name, (make, _) in RECIPES.items():
-        assert make().__getstate__().keys() == objects[name].__getstate__().keys(), name
+    for name, item in objects.items():
+        assert RECIPES[name][0]().__getstate__().keys() == item.__getstate__().keys()
 
 
 def test_every_public_class_is_covered():

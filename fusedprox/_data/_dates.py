@@ -19,7 +19,7 @@ def dates_as_days(values: Any, *, from_first: bool = False) -> Any:
     Dates count from 1970, or with `from_first` from the first of them, which keeps the
     digits of short intervals. A missing one becomes NaN.
     """
-    times = _as_times(values)
+    times = as_times(values)
     if times is None:
         return values
     if times.dtype.kind == "M":
@@ -41,7 +41,7 @@ def date_columns_as_days(X: Any, name: str) -> Any:
     return np.column_stack([as_real_array(column, name) for column in converted])
 
 
-def _as_times(values: Any) -> Any:
+def as_times(values: Any) -> Any:
     """Return an array of datetime64 or timedelta64, or None if `values` has neither."""
     try:
         array = np.asarray(values)

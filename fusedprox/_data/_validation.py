@@ -115,6 +115,13 @@ def check_finite(array: FloatArray, name: str) -> None:
     raise ValueError(f"{name} must be finite, but has {found}{place}")
 
 
+def refuse_entries(array: FloatArray, bad: NDArray[np.bool_], rule: str) -> None:
+    """Refuse an array with any `bad` entry: state the `rule`, and name the first."""
+    if bad.any():
+        value, place = _describe_first(array, bad)
+        raise ValueError(f"{rule}: got {value:g}{place}")
+
+
 def as_data(value: Any, name: str) -> FloatArray:
     """Return `value` as a finite float32 or float64 array, in whatever layout."""
     array = as_real_array(value, name)

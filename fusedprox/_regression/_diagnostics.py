@@ -58,7 +58,7 @@ def warn_of_few_rows(summary: Summary, graph: AreaGraph) -> None:
         warn(
             f"with {summary.n_rows:,} rows in {n_areas:,} areas, the adaptive "
             "weights follow the noise, and can find regions where there are none: use "
-            "adaptive=False"
+            "adaptive=False, or without covariates, fusedprox.segment(y, graph=graph)"
         )
 
 

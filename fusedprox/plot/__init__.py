@@ -7,5 +7,14 @@ _public.require_extra("plot", __name__, "matplotlib")
 from fusedprox.plot._clusterpath import clusterpath
 from fusedprox.plot._network import degree_distribution, network
 from fusedprox.plot._regression import regions, tuning
+from fusedprox.plot._signals import segments, trend
 
-__all__ = ["clusterpath", "degree_distribution", "network", "regions", "tuning"]
+__all__ = [
+    "clusterpath",
+    "degree_distribution",
+    "network",
+    "regions",
+    "segments",
+    "trend",
+    "tuning",
+]

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -20,6 +20,7 @@ from fusedprox._graph._argument import (
     as_graph,
 )
 from fusedprox._regression._result import FusedRegressionResult
+from fusedprox._signals._segment_result import SegmentResult
 
 
 def tuning(fit: Any, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
@@ -88,6 +89,29 @@ def _draw_curve(ax: Axes, curve: Any, chosen: float) -> None:
         ax.set_ylim(finite.min() - depth / 3, finite.min() + 3 * depth)
 
 
+class _Map(NamedTuple):
+    """What a map shows of a fit: a region and a value for each node."""
+
+    nodes: Nodes
+    labels: Any
+    values: Any
+    quantity: str
+    title: str
+
+
+def _as_map(fit: Any, color: str) -> _Map:
+    if not isinstance(fit, SegmentResult):
+        fit = _as_result(fit)
+        title = f"{fit._n_areas:,} areas in {fit.n_regions:,} regions"
+        return _Map(fit.nodes, fit.area_labels, fit.area_effects, "area effect", title)
+    if fit._nodes is None:
+        raise ValueError("fit has the segments of a chain: use plot.segments")
+    if color == "effect" and fit.fitted.size > len(fit.labels):
+        raise ValueError('fit has a level for each of its columns: use color="region"')
+    title = f"{len(fit.labels):,} areas in {fit.n_segments:,} regions"
+    return _Map(fit._nodes, fit.labels, fit.fitted.ravel(), "level", title)
+
+
 def regions(
     fit: Any,
     geometry: Any,
@@ -102,8 +126,8 @@ def regions(
 
     Parameters
     ----------
-    fit : FusedRegressionResult or fitted FusedAreaRegressor
-        The effects and the regions.
+    fit : FusedRegressionResult, fitted FusedAreaRegressor, or SegmentResult of a graph
+        The regions, and their effects or levels.
     geometry : array_like of shape (m, 2), or a sequence of polygons
         A point or a polygon for each area, in the order of the graph's nodes, or a
         mapping from the areas' names to them. A polygon is an array of vertices or a
@@ -116,7 +140,7 @@ def regions(
     graph : Graph, or any form that describes one, optional
         With points: join the neighbours that are in one region.
     color : {"effect", "region"}, default "effect"
-        Whether to colour by the area's effect, with a colour bar, or by its region.
+        Whether to colour by effect or level, with a colour bar, or by region.
     ax : Axes, optional
         Where to draw. By default, on a new figure.
     **style
@@ -136,8 +160,8 @@ def regions(
     >>> regions(fit, [(0, 0), (1, 0), (1, 1)], graph=edges).get_title()
     '3 areas in 2 regions'
     """
-    fit = _as_result(fit)
     check_choice(color, "color", ("effect", "region"))
+    fit = _as_map(fit, color)
     if areas is None or isinstance(geometry, Mapping):
         areas = names_among(geometry, "geometry", fit.nodes)
     if is_instance(geometry, "geopandas", "GeoDataFrame"):
@@ -156,8 +180,8 @@ def regions(
             f"{listing(fit.nodes) if areas is None else 'areas'}; got {len(shapes)}"
         )
     edges = None if graph is None else _edges_among(graph, fit.nodes)
-    labels = fit.area_labels[owners]
-    values = fit.area_effects[owners] if color == "effect" else labels % 20
+    labels = fit.labels[owners]
+    values = fit.values[owners] if color == "effect" else labels % 20
     if color == "region":
         style = {"cmap": "tab20", "clim": (-0.5, 19.5)} | style
 
@@ -166,7 +190,7 @@ def regions(
     if all(len(rings) == 1 and len(rings[0]) == 1 for rings in shapes):
         points = np.reshape(shapes, (-1, 2))
         if edges is not None:
-            _draw_links(ax, points, owners, edges, fit.area_labels)
+            _draw_links(ax, points, owners, edges, fit.labels)
         size = min(max(2e4 / max(len(points), 1), 6), 80)
         style = {"s": size, "zorder": 2} | style
         drawn = ax.scatter(points[:, 0], points[:, 1], c=values, **style)
@@ -174,8 +198,8 @@ def regions(
         drawn = _draw_polygons(ax, shapes, labels, values, style)
     if color == "effect":
         extend = "both" if style.keys() & {"clim", "vmin", "vmax"} else "neither"
-        ax.figure.colorbar(drawn, ax=ax, label="area effect", shrink=0.8, extend=extend)
-    ax.set(aspect="equal", title=f"{fit._n_areas:,} areas in {fit.n_regions:,} regions")
+        ax.figure.colorbar(drawn, ax=ax, label=fit.quantity, shrink=0.8, extend=extend)
+    ax.set(aspect="equal", title=fit.title)
     return ax
 
 

@@ -387,6 +387,12 @@ def test_bad_arrays(entry, name, kind):
         dates = spoil(entry.arguments(N)[name])
         assert_allclose(solve(entry, **{name: dates}), solve(entry), rtol=1e-9)
         return
+    if "gaps" in entry.traits and name == "y" and cause in ("NaN", "missing", "masked"):
+        spoiled, plain = spoil(response(entry)), with_last(response(entry), np.nan)
+        if kind == "masked":
+            plain = spoiled.filled(np.nan)
+        assert_array_equal(solve(entry, y=spoiled), solve(entry, y=plain))
+        return
     if "sklearn" in entry.traits and cause == "missing":
         cause = "missing|NaN"
     assert_refused(entry, name, spoil(entry.arguments(N)[name]), cause)

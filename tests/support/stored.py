@@ -48,6 +48,14 @@ RECIPES = {
         ),
         lambda path: path.at(0.3),
     ),
+    "SegmentResult": (
+        lambda: fusedprox.segment(Y, by=AREAS, penalty=1),
+        lambda fit: fit.table["level"][fit.labels],
+    ),
+    "TrendResult": (
+        lambda: fusedprox.trend_filter(Y, 0.3),
+        lambda fit: fit.predict([-1, 2.5]),
+    ),
     "FusedRegressionResult": (
         lambda: fusedprox.fused_regression(X, Y, AREAS, RING),
         lambda fit: fit.predict(X, AREAS),

@@ -43,6 +43,7 @@ class EntryPoint:
     #: "scale": scaling the response and the penalties scales the answer;
     #: "shift": shifting the response shifts the answer, and a constant stays as it is;
     #: "outlier": how far off the response's first entry is does not matter to the rest;
+    #: "gaps": NaN, or a missing entry, in the response is no error;
     #: "sklearn": scikit-learn reads the data, and words some of the errors;
     #: "product": the answer is X times a vector, which BLAS rounds by X's layout.
     traits: frozenset = frozenset()

@@ -1,0 +1,1 @@
+"""Models of series, images and maps: segments, trends and other losses."""
