@@ -238,25 +238,21 @@ cdef Summary pool_window(Chain* chain, Py_ssize_t first) noexcept nogil:
     return pooled(chain.loss, chain.window[offset], chain.next_block)
 
 
-cdef void sort_window(Chain* chain, Py_ssize_t first) noexcept nogil:
-    # Keeps observations first..first+lag−1 in order of value, for each `first` in turn.
+cdef void slide_sorted_window(Chain* chain, Py_ssize_t leaving) noexcept nogil:
+    # Replaces one observation of the window by the next after it, in order of value.
     cdef Summary* window = chain.window
-    cdef Py_ssize_t i, j = 0, lag = chain.min_size - 1, size = 0
-    if first > 1:
-        size = lag - 1
-        while (
-            window[j].mean != chain.y[first - 1]
-            or window[j].weight != chain.weights[first - 1]
-        ):
-            j += 1
-        for i in range(j, size):
-            window[i] = window[i + 1]
-    for i in range(size, lag):
-        j = i
-        while j > 0 and window[j - 1].mean > chain.y[first + i]:
-            window[j] = window[j - 1]
-            j -= 1
-        window[j] = observation_at(chain, first + i)
+    cdef Py_ssize_t j = 0, lag = chain.min_size - 1
+    cdef Summary old = observation_at(chain, leaving)
+    cdef Summary new = observation_at(chain, leaving + lag)
+    while window[j].mean != old.mean or window[j].weight != old.weight:
+        j += 1
+    while j + 1 < lag and window[j + 1].mean < new.mean:
+        window[j] = window[j + 1]
+        j += 1
+    while j > 0 and window[j - 1].mean > new.mean:
+        window[j] = window[j - 1]
+        j -= 1
+    window[j] = new
 
 
 cdef void minimise_capped(
@@ -324,7 +320,7 @@ cdef inline Optimum advance(
             if envelope.intervals[k].fit.weight > 0:
                 consider(&best, envelope.intervals[k].fit, envelope.intervals[k].start)
     elif chain.loss == BIWEIGHT:
-        sort_window(chain, i + 1)
+        slide_sorted_window(chain, i)
         minimise_capped(envelope, chain, &best)
     else:
         ahead = pool_window(chain, i + 1)
@@ -390,7 +386,12 @@ def extend_partitions(
     level of its last segment. If `before` is `costs`, any number of segments is added,
     at `penalty` for each change. There are at least `min_size` observations.
     """
-    cdef double[:, ::1] window = np.empty((min_size, 3))
+    summaries = np.zeros((min_size, 3))
+    if loss == BIWEIGHT:
+        order = np.argsort(y[: min_size - 1])
+        summaries[: min_size - 1, 0] = np.asarray(weights)[order]
+        summaries[: min_size - 1, 1] = np.asarray(y)[order]
+    cdef double[:, ::1] window = summaries
     cdef Envelope envelope = Envelope(NULL, NULL, 0, 0, 0)
     cdef Chain chain
     cdef int status
