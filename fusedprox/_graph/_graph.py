@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -248,7 +248,12 @@ class Graph:
 
     @classmethod
     def knn(
-        cls, X: ArrayLike, k: int, *, phi: float = 0.0, connect: bool = True
+        cls,
+        X: ArrayLike,
+        k: int,
+        *,
+        phi: float | Literal["local"] = 0.0,
+        connect: bool = True,
     ) -> Self:
         """Return the graph that joins each row of `X` to its `k` nearest rows.
 
@@ -259,8 +264,12 @@ class Graph:
         k : int
             The neighbours of each point; above n − 1 it means all. A pair is an edge
             if either point is a neighbour of the other.
-        phi : float, default 0
-            An edge weighs ``exp(−phi·‖x_i − x_j‖²)``, but at least 1e-100.
+        phi : float or "local", default 0
+            An edge weighs ``exp(−phi·‖x_i − x_j‖²)``, but at least 1e-100. With
+            "local", which suits clustering and needs no choice of scale, it weighs
+            ``exp(−4·‖x_i − x_j‖² / (σ_i σ_j))``, but at least 1e-4. Here σ is a point's
+            distance to its k-th neighbour or, if that is 0, the length of its shortest
+            edge that has any.
         connect : bool, default True
             Whether to add the shortest links that make the graph connected: a minimum
             spanning tree of its components.
@@ -280,14 +289,18 @@ class Graph:
         """
         points = as_rows(X)
         k = as_count(k, "k", minimum=1)
-        phi = as_lam(phi, "phi", allow_inf=False)
+        if not isinstance(phi, str):
+            phi = as_lam(phi, "phi", allow_inf=False)
+        elif phi != "local":
+            raise ValueError(f"phi must be a number or 'local', got the text {phi!r}")
         n = len(points)
         check_graph_size(n, n * min(k, n), "the neighbour graph", "use a smaller k")
         check_size(points, "X")
         check_finite(points, "X")
         doubles = points.astype(np.float64, copy=False)
         graph = cls._from_canonical(*nearest_neighbor_graph(doubles, k, phi, connect))
-        _warn_of_vanished_weights(graph.weights, phi)
+        if not isinstance(phi, str):
+            _warn_of_vanished_weights(graph.weights, phi)
         return graph
 
     @classmethod
@@ -341,7 +354,7 @@ def _warn_of_vanished_weights(weights: DoubleArray, phi: float) -> None:
         warn(
             f"with phi={phi:g}, {vanished:,} of the {len(weights):,} edges weigh the "
             f"least that is allowed, {SMALLEST_WEIGHT:g}, so they fuse only at a huge "
-            "lam: standardise X, or lower phi"
+            "lam: standardise X, or lower phi, or use phi='local'"
         )
 
 

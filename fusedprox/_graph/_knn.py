@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fusedprox._data._validation import DoubleArray
 from fusedprox._graph._input import Parts, canonical
+from fusedprox._graph._local_weights import local_weights
 from fusedprox._graph._products import (
     links_by_products,
     neighbors_by_products,
@@ -27,8 +28,10 @@ _CALL_SECONDS = 2e-4
 _FEW_DIMENSIONS = 3
 
 
-def nearest_neighbor_graph(X: DoubleArray, k: int, phi: float, connect: bool) -> Parts:
-    """Join each row to its k nearest, with weights exp(−phi·distance²)."""
+def nearest_neighbor_graph(
+    X: DoubleArray, k: int, phi: float | str, connect: bool
+) -> Parts:
+    """Join each row to its k nearest, weighted by exp(−phi·distance²) or locally."""
     from scipy.spatial import cKDTree
 
     n = len(X)
@@ -49,7 +52,9 @@ def nearest_neighbor_graph(X: DoubleArray, k: int, phi: float, connect: bool) ->
     if connect:
         tails, heads = _connect(tree, tails, heads, by_products)
     edges, weights, nodes = canonical(tails, heads, None, range(n), "the graph")
-    if phi > 0:
+    if isinstance(phi, str):
+        weights = local_weights(points, edges, tree.indices, neighbors.reshape(n, k))
+    elif phi > 0:
         squared = np.zeros(len(edges))
         with np.errstate(over="ignore", under="ignore"):
             for column in X.T:
