@@ -59,6 +59,78 @@ class SplittingMethods:
     track_allocated.unit = "bytes"
 
 
+def blobs(n: int, p: int) -> clustering.Array:
+    rng = np.random.default_rng(0)
+    return rng.normal(0, 5, (5, p))[rng.integers(5, size=n)] + rng.normal(size=(n, p))
+
+
+def neighbor_tree(X: clustering.Array, norm: int) -> fusedprox.ClusterTree:
+    graph = fusedprox.Graph.knn(X, 10, phi="local")
+    return fusedprox.cluster_tree(X, graph=graph, norm=norm, n_threads=1)
+
+
+class NeighborTree:
+    """The whole tree, with the search for neighbours."""
+
+    params = ([1, 2], [(50_000, 2), (20_000, 7)])
+    param_names = ("norm", "shape")
+    warmup_time = 0
+    repeat = (1, 3, 20.0)
+    rounds = 1
+
+    def setup(self, norm: int, shape: tuple[int, int]) -> None:
+        self.X = blobs(*shape)
+
+    def time_tree(self, norm: int, shape: tuple[int, int]) -> None:
+        neighbor_tree(self.X, norm)
+
+
+class WidePath:
+    """The L2 norm in seven dimensions. The aim is five times the speed of 0.1.0."""
+
+    params = ([1, 2],)
+    param_names = ("n_threads",)
+    warmup_time = 0
+    repeat = (1, 3, 20.0)
+    rounds = 1
+    timeout = 300
+
+    def setup(self, n_threads: int) -> None:
+        X = blobs(20_000, 7)
+        self.X = (X - X.mean(axis=0)) / X.std(axis=0)
+        self.options = {"graph": fusedprox.Graph.knn(self.X, 10), "norm": 2}
+
+    def time_path(self, n_threads: int) -> None:
+        lams = np.geomspace(0.01, 100, 20)
+        fusedprox.clusterpath(self.X, lams, n_threads=n_threads, **self.options)
+
+
+def tree_comparisons(n: int, p: int, target: float) -> Iterator[Row]:
+    cluster, X = optional_peer("sklearn.cluster"), blobs(n, p)
+
+    def ward() -> object:
+        graph = fusedprox.Graph.knn(X, 10).to_sparse()
+        return cluster.ward_tree(X, connectivity=graph)
+
+    name, ours = f"10 local neighbours, {n:,} × {p}", partial(neighbor_tree, X)
+    peers = {"scikit-learn's Ward": cluster and ward}
+    yield from race(
+        f"cluster_tree, L1, {name}",
+        partial(ours, 1),
+        peers,
+        target=target,
+        difference=None,
+    )
+    peers = {"our L1": partial(ours, 1)}
+    yield from race(
+        f"cluster_tree, L2, {name}",
+        partial(ours, 2),
+        peers,
+        target=0.25,
+        difference=None,
+    )
+
+
 def comparisons() -> Iterator[Row]:
     cp = optional_peer("cvxpy")
     X, lam = clustering.three_clusters(2_000), 0.3
@@ -82,3 +154,5 @@ def comparisons() -> Iterator[Row]:
             {"CVXPY (Clarabel)": cp and partial(theirs, norm)},
             tolerance=1e-3,
         )
+    yield from tree_comparisons(50_000, 2, target=5)
+    yield from tree_comparisons(20_000, 7, target=2)

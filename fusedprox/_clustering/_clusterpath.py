@@ -1,14 +1,15 @@
 """Convex clustering on a grid of lams: checks, and the choice of method."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fusedprox._clustering._columns import SortedColumns, cpaint_centroids
 from fusedprox._clustering._exact import check_exact, flsa_path, lam_max, maxflow_path
-from fusedprox._clustering._input import as_points
+from fusedprox._clustering._input import as_incomplete_points, as_points
+from fusedprox._clustering._missing import all_pairs_path
 from fusedprox._clustering._problem import Problem
 from fusedprox._clustering._result import ClusterPath
 from fusedprox._clustering._splitting import check_splitting, splitting_path
@@ -21,6 +22,7 @@ from fusedprox._data._validation import (
     check_choice,
     check_memory,
 )
+from fusedprox._runtime._threads import thread_count
 
 _SORTING_METHODS = ("auto", "cpaint", "fusion")
 _SPLITTING_METHODS = ("admm", "ama", "carp")
@@ -36,6 +38,7 @@ def clusterpath(
     norm: int = 1,
     method: str = "auto",
     sample_weight: ArrayLike | None = None,
+    missing: Literal["raise", "ignore"] = "raise",
     tol: float = 1e-8,
     max_iter: int = 100_000,
     n_threads: int | None = None,
@@ -57,8 +60,9 @@ def clusterpath(
         fuses all that can fuse (the smallest, if ``norm=1``): in even steps for all
         pairs, and in geometric steps on a graph.
     graph : Graph or graph-like, optional
-        The pairs that attract each other, with their weights: ``Graph.knn(X, 10)``, for
-        example. By default, all pairs. Named nodes are matched to the labels of rows.
+        The pairs that attract each other, with their weights: for example,
+        ``Graph.knn(X, 10, phi="local")``. By default, all pairs. Named nodes are
+        matched to the labels of rows.
     norm : {1, 2}, default 1
         With 1, each coordinate fuses on its own. With 2, rows fuse whole, and the
         result turns with the data.
@@ -79,15 +83,17 @@ def clusterpath(
 
         For all pairs, the last five take time and memory of order n² or more.
     sample_weight : array_like of shape (n,), optional
-        The weights s, 1 by default: see `prox_tv_complete` and `prox_tv_graph`. ADMM,
-        AMA and CARP take weights of zero only for all pairs with ``norm=1``.
+        The weights s, 1 by default: see `prox_tv_complete` and `prox_tv_graph`.
+    missing : {"raise", "ignore"}, default "raise"
+        With "ignore", a NaN or masked cell has no term in the squared error, and its
+        centroid fills it in from the rows that attract its own.
     tol : float, default 1e-8
         ADMM and AMA stop once the duality gap is at most `tol` times the objective.
     max_iter : int, default 100_000
         The most iterations that they take at one lam.
     n_threads : int, optional
-        The most threads to share the columns among. By default, the cores that the
-        process may use, capped by ``OMP_NUM_THREADS``.
+        The most threads to share the columns among, or with ``norm=2`` AMA's edges. By
+        default, the cores that the process may use, capped by ``OMP_NUM_THREADS``.
 
     Returns
     -------
@@ -97,7 +103,7 @@ def clusterpath(
     Warns
     -----
     ConvergenceWarning
-        If ADMM or AMA does not reach `tol` in `max_iter` iterations.
+        If ADMM or AMA does not unit_bounds `tol` in `max_iter` iterations.
 
     See Also
     --------
@@ -123,7 +129,11 @@ def clusterpath(
     if type(norm) is not int or not 1 <= norm <= 2:
         check_choice(norm, "norm", (1, 2))
     tol, max_iter = as_limits(tol, max_iter)
-    points, weights, graph = as_points(X, sample_weight, graph)
+    if type(missing) is str and missing == "raise":
+        (points, weights, graph), observed = as_points(X, sample_weight, graph), None
+    else:
+        check_choice(missing, "missing", ("raise", "ignore"))
+        points, weights, graph, observed = as_incomplete_points(X, sample_weight, graph)
     grid = None if lams is None else as_lams(lams)
     check_memory(
         points.nbytes * (_DEFAULT_LAMS if grid is None else len(grid)),
@@ -132,13 +142,13 @@ def clusterpath(
     )
     if points.shape[1] == 1:
         norm = 1  # the norms agree
-    if graph is None and norm == 1 and method in _SORTING_METHODS:
+    if graph is None and observed is None and norm == 1 and method in _SORTING_METHODS:
         return _sorted_columns_path(points, weights, grid, method, n_threads)
-    problem = Problem.of(points, weights, graph, int(norm))
-    return _solve_problem(problem, grid, method, tol, max_iter, n_threads)
+    problem = Problem.of(points, weights, graph, int(norm))._replace(observed=observed)
+    return solve_problem(problem, grid, method, tol, max_iter, n_threads)
 
 
-def _solve_problem(
+def solve_problem(
     problem: Problem,
     lams: DoubleArray | None,
     method: str,
@@ -156,8 +166,11 @@ def _solve_problem(
             f"method={method!r} needs norm=1: use 'auto', 'admm' or 'ama' for norm=2"
         )
     elif problem.edges is None and method in _SORTING_METHODS:
-        points, weights = problem.points, problem.sample_weight
-        return _sorted_columns_path(points, weights, lams, method, n_threads)
+        if problem.observed is None:
+            points, weights = problem.points, problem.sample_weight
+            return _sorted_columns_path(points, weights, lams, method, n_threads)
+        thread_count(n_threads, 1, 0)  # only checks it
+        method = "cpaint"
     elif method in ("cpaint", "fusion"):
         raise ValueError(
             f"method={method!r} weighs all pairs alike, so it takes no graph: "
@@ -174,6 +187,8 @@ def _solve_problem(
         solved_at = lams
     if iterative:
         path = splitting_path(core, solved_at, method, tol, max_iter, n_threads)
+    elif method == "cpaint":
+        path = ClusterPath(lams, all_pairs_path(core, solved_at), method)
     else:
         solve = maxflow_path if method == "maxflow" else flsa_path
         path = ClusterPath(lams, solve(core, solved_at, n_threads), method)
@@ -196,7 +211,10 @@ def _default_lams(problem: Problem) -> DoubleArray:
         if np.count_nonzero(merges > lams[-1]) * len(lams) > len(merges):
             shares = np.linspace(0, 1, _DEFAULT_LAMS)[1:-1]
             lams = np.quantile(merges, shares, method="lower")
-            return np.unique([0, *lams, highest])
+            lams = np.unique([lowest, *lams[1:], highest])
+            while len(lams) < _DEFAULT_LAMS - 1:
+                k = np.diff(np.log(lams)).argmax()
+                lams = np.insert(lams, k + 1, np.sqrt(lams[k : k + 2]).prod())
     return np.array([0, *lams[:-1], highest])
 
 

@@ -38,7 +38,7 @@ def solve_by_contraction(
     max_iter: int,
 ) -> int:
     """Do as `solver.solve` does; the count leaves out the iterations on groups."""
-    if network.elimination is None or len(network.reach) < _FEWEST_EDGES:
+    if network.elimination is None or len(network.unit_bounds) < _FEWEST_EDGES:
         return solver.solve(lam, tol, max_iter)
     assert isinstance(solver, ADMM)
     n_iter = solver.solve(lam, tol, min(2 * _ROUND, max_iter))
@@ -73,16 +73,18 @@ def _solve_groups(
     if not len(cut):
         return
     ends, conductance = groups[network.ends[cut]], network.conductance[cut]
-    bounds = lam * network.reach[cut]
+    bounds = lam * network.unit_bounds[cut]
 
     # Each group is a node at its mean, and the edges between two groups are one:
     # `tocsr` sums them, as the constructor of SciPy 1.13.0 does not.
-    mass = np.asarray(np.bincount(groups, network.mass), np.float64)
-    shape = len(mass), len(mass)
+    totals = np.asarray(np.bincount(groups, network.sample_weight), np.float64)
+    shape = len(totals), len(totals)
     capacity = np.maximum(conductance * bounds, 1e-300)
     merged = coo_array((capacity, _falling(ends)), shape).tocsr().tocoo()
-    mean: Any = csr_array((network.mass / mass[groups], (groups, np.arange(len(X)))))
-    problem = Problem(mean @ X, mass, np.c_[merged.row, merged.col], merged.data, 2)
+    mean: Any = csr_array(
+        (network.sample_weight / totals[groups], (groups, np.arange(len(X))))
+    )
+    problem = Problem(mean @ X, totals, np.c_[merged.row, merged.col], merged.data, 2)
     small = network_of(problem, "auto", 1, interrupt)
     if small.elimination is None:
         return
@@ -97,7 +99,7 @@ def _solve_groups(
     ends, every = rank[ends], np.arange(merged.nnz)
     into = np.ravel(csr_array((every, tuple(small.ends.T)), shape)[_falling(ends)])
     sign = np.sign(ends[:, 0] - ends[:, 1])[:, None]
-    share = conductance / small.mass_unit / small.conductance[into]
+    share = conductance / small.weight_unit / small.conductance[into]
     total: Any = csr_array((share, (into, np.arange(len(cut)))))
 
     iterate, flow, split, rho = solver.read_state(cut)
@@ -105,13 +107,13 @@ def _solve_groups(
     split = total @ (sign * rho[:, None] * split) / small_rho[:, None]
     iterate = (mean @ iterate)[small.order]
     small_solver.write_state(every, iterate, old_flow, split, small_rho)
-    max_iter = 2 * _ROUND * (len(network.reach) // merged.nnz)
+    max_iter = 2 * _ROUND * (len(network.unit_bounds) // merged.nnz)
     solve_by_contraction(small_solver, small_X, small, interrupt, 1, tol, max_iter)
     iterate, new_flow, split, _ = small_solver.read_state(every)
 
     # Between groups that lie apart every flow is full. Elsewhere the flows keep their
     # pattern, and share the change.
-    scale = sign * (bounds / small.reach[into])[:, None]
+    scale = sign * (bounds / small.unit_bounds[into])[:, None]
     kept = flow - scale * old_flow[into]
     kept[split[into].any(axis=1)] = 0
     flow = kept + scale * new_flow[into]

@@ -1,13 +1,18 @@
 """Exact clustering on any graph with the L1 norm, where each column stands alone."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fusedprox._clustering._columns import SortedColumns
+from fusedprox._clustering._missing import all_pairs_lam_max
 from fusedprox._clustering._problem import Problem
 from fusedprox._data._validation import DoubleArray, FloatArray, check_memory
+from fusedprox._graph._graph import Graph
 from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._kernels.graph_tv.engine import GraphEngine
 from fusedprox._operators._graph_rows import GraphProblem
 from fusedprox._paths._tv import trace_tv_path
 from fusedprox._runtime._threads import run_ranges, thread_count
@@ -34,14 +39,46 @@ def lam_max(problem: Problem) -> float:
     the flows that fuse each column make, together, a flow that fuses the rows.
     """
     points, weights = problem.points, problem.sample_weight
-    columns = map(problem.column, range(points.shape[1]))
-    if problem.edges is None:
-        lams = [SortedColumns.of(y[:, None], weights, 1).lam_max() for y in columns]
+    columns = range(points.shape[1])
+    if problem.edges is not None:
+        engine_of = _engines(problem, problem.edges, problem.weights)
+        lams = [engine_of(j).lam_max(problem.column(j)) for j in columns]
+    elif problem.observed is not None:
+        lams = [all_pairs_lam_max(problem, j) for j in columns]
     else:
-        on_graph = GraphProblem(len(points), problem.edges, problem.weights, weights)
-        (engine,) = on_graph.new_engines(1)
-        lams = [engine.lam_max(y) for y in columns]
+        lams = [
+            SortedColumns.of(problem.column(j)[:, None], weights, 1).lam_max()
+            for j in columns
+        ]
     return max(lams) if problem.norm == 1 else math.hypot(*lams)
+
+
+def _engines(
+    problem: Problem, edges: NDArray[np.int32], weights: DoubleArray
+) -> Callable[[int], GraphEngine]:
+    """Return a function from a column to its engine. Complete data needs only one."""
+    on_graph = GraphProblem(len(problem.points), edges, weights, problem.sample_weight)
+    if problem.observed is None:
+        (engine,) = on_graph.new_engines(1)
+        return lambda _: engine
+    return lambda j: on_graph._replace(
+        sample_weight=problem.fit_weights(j)
+    ).new_engines(1)[0]
+
+
+def _fill_unobserved_components(
+    problem: Problem, graph: Graph, centroids: FloatArray
+) -> FloatArray:
+    """Give the column's mean to a component with no data, which any value suits."""
+    if problem.observed is not None:
+        from scipy.sparse.csgraph import connected_components
+
+        _, components = connected_components(graph.to_sparse(), directed=False)
+        for j in range(problem.points.shape[1]):
+            weights = problem.fit_weights(j)
+            unobserved = np.bincount(components, weights)[components] == 0
+            centroids[:, unobserved, j] = np.average(problem.column(j), weights=weights)
+    return centroids
 
 
 def maxflow_path(
@@ -53,21 +90,19 @@ def maxflow_path(
     centroids = problem.empty_centroids(len(lams))
     work = graph.n_edges * p * len(lams) * _NANOSECONDS_AN_EDGE
     n_threads = thread_count(n_threads, p, work)
-    on_graph = GraphProblem(n, graph.edges, graph.weights, problem.sample_weight)
-    engines = on_graph.new_engines(n_threads)
 
     def solve_columns(start: int, stop: int, interrupt: Interrupt) -> None:
-        engine = engines.pop()
+        engine_of = _engines(problem, graph.edges, graph.weights)
         solution = np.empty(n)
         for j in range(start, stop):
-            y = problem.column(j)
+            engine, y = engine_of(j), problem.column(j)
             engine.forget()
             for k in np.argsort(lams):
                 engine.solve(y, lams[k], solution, interrupt=interrupt)
                 centroids[k, :, j] = solution
 
     run_ranges(solve_columns, p, n_threads)
-    return centroids
+    return _fill_unobserved_components(problem, graph, centroids)
 
 
 def flsa_path(problem: Problem, lams: DoubleArray, n_threads: int | None) -> FloatArray:
@@ -76,6 +111,10 @@ def flsa_path(problem: Problem, lams: DoubleArray, n_threads: int | None) -> Flo
     graph, lams = problem.listed(lams)
     centroids = problem.empty_centroids(len(lams))
     for j in range(problem.points.shape[1]):
-        path = trace_tv_path(problem.column(j), graph, problem.sample_weight)
-        centroids[:, :, j] = path.at(lams)
-    return centroids
+        weights = (
+            problem.sample_weight
+            if problem.observed is None
+            else problem.fit_weights(j)
+        )
+        centroids[:, :, j] = trace_tv_path(problem.column(j), graph, weights).at(lams)
+    return _fill_unobserved_components(problem, graph, centroids)

@@ -19,6 +19,8 @@ class Problem(NamedTuple):
     edges: NDArray[np.int32] | None
     weights: DoubleArray
     norm: int
+    #: Which cells of `points` hold data, or None if all do.
+    observed: NDArray[np.bool_] | None = None
 
     @classmethod
     def of(
@@ -45,9 +47,14 @@ class Problem(NamedTuple):
         return math.comb(n, 2) if self.edges is None else len(self.edges)
 
     @property
-    def mass(self) -> DoubleArray:
+    def row_weights(self) -> DoubleArray:
         weights = self.sample_weight
         return np.ones(len(self.points)) if weights is None else weights
+
+    def fit_weights(self, j: int) -> DoubleArray:
+        """Return the weight of each cell of column j in the squared error."""
+        weights = self.row_weights
+        return weights if self.observed is None else weights * self.observed[:, j]
 
     def listed(self, lams: DoubleArray) -> tuple[Graph, DoubleArray]:
         """Return the pairs as a graph, and `lams` in the units of its weights."""
@@ -55,8 +62,10 @@ class Problem(NamedTuple):
         if edges is None:
             edges = Graph.complete(n).edges
             # The product of two small sample weights would underflow.
-            unit = math.ldexp(0.5, math.frexp(self.mass.max(initial=0))[1])
-            weights = self.mass[edges[:, 0]] * (self.mass[edges[:, 1]] / unit)
+            unit = math.ldexp(0.5, math.frexp(self.row_weights.max(initial=0))[1])
+            weights = self.row_weights[edges[:, 0]] * (
+                self.row_weights[edges[:, 1]] / unit
+            )
             with np.errstate(over="ignore"):
                 lams = lams * unit
         return Graph._from_canonical(edges, weights, range(n)), lams
@@ -75,13 +84,13 @@ class Problem(NamedTuple):
         if self.edges is None:
             # Neighbours in each sorted column stand for all the pairs.
             steps = np.diff(np.sort(self.points.astype(np.float64), axis=0), axis=0)
-            lams = steps.ravel() / (2 * self.mass.sum())
+            lams = steps.ravel() / (2 * self.row_weights.sum())
         else:
             # A centroid is within lam times its node's speed of its row.
             tails, heads = self.edges.T
             degree = np.bincount(self.edges.ravel(), self.weights.repeat(2), n)
             with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-                speed = degree / self.mass
+                speed = degree / self.row_weights
                 lams = self._distances(tails, heads) / (speed[tails] + speed[heads])
         lams = lams[(lams > 0) & np.isfinite(lams)]
         return float(np.quantile(lams, 0.1, method="lower")) if len(lams) else math.inf
@@ -97,7 +106,7 @@ class Problem(NamedTuple):
 
         tails, heads = np.asarray(self.edges).T
         with np.errstate(divide="ignore", over="ignore"):
-            reduced = 1 / (1 / self.mass[tails] + 1 / self.mass[heads])
+            reduced = 1 / (1 / self.row_weights[tails] + 1 / self.row_weights[heads])
             lams = reduced * self._distances(tails, heads) / self.weights
         # SciPy takes a zero for no edge.
         lams = np.clip(lams, np.finfo(float).tiny, np.finfo(float).max)
@@ -120,6 +129,17 @@ class Problem(NamedTuple):
         highest, lowest = self.points.max(axis=0), self.points.min(axis=0)
         diameter = math.hypot(*np.subtract(highest, lowest, dtype=np.float64))
         if self.edges is None:
-            return diameter / float(self.mass.sum())
+            return diameter / float(self.row_weights.sum())
         # Any one edge can then carry all the flow.
-        return diameter * float(self.mass.sum()) / float(self.weights.min())
+        return diameter * float(self.row_weights.sum()) / float(self.weights.min())
+
+
+def normalised(points: NDArray[np.floating]) -> tuple[DoubleArray, DoubleArray, float]:
+    """Return X of order one, with ``X * unit + origin`` equal to `points` exactly."""
+    X = np.array(points, np.float64, order="C")
+    low, high = X.min(axis=0), X.max(axis=0)
+    # Subtraction is exact between numbers within a factor of two of each other.
+    origin = np.where((high <= 2 * low) | (low >= 2 * high), low, 0.0)
+    X -= origin
+    unit = math.ldexp(1.0, math.frexp(np.abs(X).max())[1])
+    return X / unit, origin, unit

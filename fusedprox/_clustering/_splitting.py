@@ -9,15 +9,14 @@ from numpy.typing import NDArray
 
 from fusedprox._clustering._contraction import solve_by_contraction
 from fusedprox._clustering._network import make_solver, network_of
-from fusedprox._clustering._problem import Problem
+from fusedprox._clustering._problem import Problem, normalised
 from fusedprox._clustering._result import ClusterPath
-from fusedprox._data._validation import DoubleArray, check_memory
+from fusedprox._data._validation import DoubleArray, FloatArray, check_memory
+from fusedprox._kernels.clustering.ama import AMA, ROW_MULTIPLE
 from fusedprox._kernels.clustering.splitting import ADMM, Splitting
 from fusedprox._kernels.core.interrupt import Interrupt
-from fusedprox._runtime._threads import run_ranges, thread_count
-from fusedprox._runtime._warnings import (
-    warn_unconverged,
-)
+from fusedprox._runtime._threads import run_ranges, run_workers, thread_count
+from fusedprox._runtime._warnings import warn_unconverged
 
 #: The ratio of one lam to the last on CARP's grid.
 _CARP_RATIO = 1.02
@@ -38,32 +37,51 @@ def splitting_path(
     # With the L1 norm each column is a problem of its own.
     width = p if problem.norm == 2 else 1
     work = problem.n_edges * p * len(lams) * _NANOSECONDS_AN_EDGE
-    n_threads = thread_count(n_threads, p // width, work)
-    check_splitting(problem, method, n_threads)
+    n_solvers = thread_count(n_threads, p // width, work)
+    check_splitting(problem, method, n_solvers)
+    observed = _observed_cells(problem)
     centroids = problem.empty_centroids(len(lams))
     centroids[...] = problem.points
     gaps, relative_gaps = np.zeros((2, p // width, len(lams)))
     n_iter = np.zeros(gaps.shape, np.intp)
 
-    def solve_parts(start: int, stop: int, interrupt: Interrupt) -> None:
-        for part in range(start, stop):
-            columns = slice(part * width, (part + 1) * width)
-            X, origin, unit = _normalised(problem.points[network.order, columns])
-            solver = make_solver(X, network, method, interrupt)
+    def solve_part(part: int, interrupt: Interrupt) -> None:
+        columns = slice(part * width, (part + 1) * width)
+        seen = None if observed is None else observed[network.order, columns]
+        by_rows = method == "ama" and seen is None and network.ends is not None
+        padding = -width % ROW_MULTIPLE if by_rows and width > 2 else 0
+        points = problem.points[network.order, columns]
+        X, origin, unit = _kernel_data(points, seen, padding)
+        solver = make_solver(X, network, method, interrupt, seen)
+        solve: Callable[[float, float, int], int] = solver.solve
+        if seen is None:
             solve = partial(solve_by_contraction, solver, X, network, interrupt)
+
+        def walk() -> None:
             for k, n_iter[part, k], gap, relative_gaps[part, k] in _walk(
                 solver, solve, lams, unit, limits, tol, max_iter
             ):
-                gaps[part, k] = gap * unit * network.mass_unit * unit
-                centroids[k, network.order, columns] = solver.centroids * unit + origin
+                gaps[part, k] = gap * unit * network.weight_unit * unit
+                solved = solver.centroids[:, :width]
+                centroids[k, network.order, columns] = solved * unit + origin
+
+        if isinstance(solver, AMA) and solver.n_parts > 1:
+            count = thread_count(n_threads, solver.n_parts, work)
+            run_workers(solver.shared(walk, count), count)
+        else:
+            walk()
+
+    def solve_parts(start: int, stop: int, interrupt: Interrupt) -> None:
+        for part in range(start, stop):
+            solve_part(part, interrupt)
 
     if problem.n_edges and lams.any():
-        network = network_of(problem, method, n_threads, Interrupt())
-        if method == "auto":
-            has_solve = network.ends is None or network.elimination is not None
+        network = network_of(problem, method, n_solvers, Interrupt())
+        has_solve = network.ends is None or network.elimination is not None
+        if method == "auto" or (method == "ama" and has_solve and observed is not None):
             method = "admm" if has_solve else "ama"
         limits = problem.early_lam() if method == "carp" else None, problem.late_lam()
-        run_ranges(solve_parts, p // width, n_threads)
+        run_ranges(solve_parts, p // width, n_solvers)
     method = "admm" if method == "auto" else method
     worst = relative_gaps.max(axis=0)
     converged = worst <= tol
@@ -80,14 +98,16 @@ def check_splitting(problem: Problem, method: str, n_threads: int) -> None:
     """Refuse what the splitting methods cannot solve or hold."""
     n, p = problem.points.shape
     name = "norm=2" if method == "auto" else f"method={method!r}"
-    mass = problem.mass
-    if n and not mass.min() > _LIGHTEST * mass.max():
+    weights = problem.row_weights
+    too_light = (weights > 0) & (weights <= _LIGHTEST * weights.max(initial=0))
+    if too_light.any():
         raise ValueError(
-            f"sample_weight must be positive for {name}, and above {_LIGHTEST:g} of "
-            f"its largest, but has {mass.min():g} at index {mass.argmin()}: drop such "
-            "rows, or use norm=1 with method='auto'"
+            f"sample_weight must be zero or above {_LIGHTEST:g} of its largest for "
+            f"{name}, but has {weights[too_light][0]:g} at index {too_light.argmax()}: "
+            "make it zero, or use norm=1 with method='auto'"
         )
-    n_bytes = 16 * problem.n_edges * (p if problem.norm == 2 else n_threads)
+    n_values = problem.n_edges * (p if problem.norm == 2 else n_threads)
+    n_bytes = (24 if method == "ama" or problem.edges is not None else 16) * n_values
     if problem.edges is None:
         what = f"{name} on the {problem.n_edges:,} pairs of {n:,} rows"
         alternative = "pass graph=Graph.knn(X, 10), or use norm=1 and method='cpaint'"
@@ -97,15 +117,25 @@ def check_splitting(problem: Problem, method: str, n_threads: int) -> None:
         check_memory(n_bytes, what, "use fewer neighbours or columns")
 
 
-def _normalised(points: NDArray[np.floating]) -> tuple[DoubleArray, DoubleArray, float]:
-    """Return X of order one, with ``X * unit + origin`` equal to `points` exactly."""
-    X = np.array(points, np.float64, order="C")
-    low, high = X.min(axis=0), X.max(axis=0)
-    # Subtraction is exact between numbers within a factor of two of each other.
-    origin = np.where((high <= 2 * low) | (low >= 2 * high), low, 0.0)
-    X -= origin
-    unit = math.ldexp(1.0, math.frexp(np.abs(X).max())[1])
-    return X / unit, origin, unit
+def _observed_cells(problem: Problem) -> NDArray[np.bool_] | None:
+    """Return which cells have weight in the squared error, or None if all do."""
+    has_weight = problem.row_weights[:, None] > 0
+    if problem.observed is not None:
+        return problem.observed & has_weight
+    return None if has_weight.all() else has_weight.repeat(problem.points.shape[1], 1)
+
+
+def _kernel_data(
+    points: FloatArray, observed: NDArray[np.bool_] | None, padding: int
+) -> tuple[DoubleArray, DoubleArray, float]:
+    """Do as `normalised` does, with the other cells in range, and columns of zeros."""
+    if observed is not None and observed.any():
+        medians = [
+            np.median(x[seen]) for x, seen in zip(points.T, observed.T, strict=True)
+        ]
+        points = np.where(observed, points, medians)
+    X, origin, unit = normalised(points)
+    return np.pad(X, [(0, 0), (0, padding)]) if padding else X, origin, unit
 
 
 def _walk(
@@ -127,8 +157,8 @@ def _walk(
         if lam == last:
             pass
         elif lam >= late:
-            # No flow is at its bound, so one step fuses each component at its mean.
-            n_iter = solver.solve(math.inf, math.inf, 1)
+            solver.fuse_components()
+            n_iter = 1
         elif carp_start is None:
             n_iter = solve(lam / unit, tol, max_iter)
         else:

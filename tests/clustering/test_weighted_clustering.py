@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fusedprox import ConvergenceWarning, Graph, clusterpath
+from fusedprox._runtime._threads import run_workers
 
 iterative = pytest.mark.parametrize("method", ["admm", "ama"])
 both_norms = pytest.mark.parametrize("norm", [1, 2])
@@ -261,6 +262,55 @@ def test_default_grid_on_a_graph_runs_from_the_data_to_one_cluster(norm):
     assert ends.n_clusters[0] > ends.n_clusters[1] == path.n_clusters[-1] == 1
 
 
+@pytest.mark.parametrize("p", [3, 8, 9])
+def test_ama_on_many_columns_matches_admm(p):
+    X, weights = blobs(60, p), np.random.default_rng(1).uniform(0.5, 2, 60)
+    graph, lams = Graph.knn(X, 5, phi="local"), [1, 2, 4, 8, 16, np.inf]
+    options = {"graph": graph, "norm": 2, "sample_weight": weights, "tol": 1e-12}
+    ama, admm = (clusterpath(X, lams, method=m, **options) for m in ("ama", "admm"))
+    assert_allclose(ama.centroids, admm.centroids, atol=1e-4)
+    assert_array_equal(ama.n_clusters, admm.n_clusters)
+
+
+@given(st.integers(0, 2**32), st.sampled_from([1e-2, 1e-4, 1e-6]), st.floats(2, 40))
+def test_the_gap_of_large_clusters_bounds_the_true_one(seed, tol, lam):
+    X, weights = blobs(60, 4, seed), np.random.default_rng(seed).uniform(0.5, 2, 60)
+    graph = Graph.knn(X, 4)
+    options = {"graph": graph, "norm": 2, "sample_weight": weights}
+    path = clusterpath(X, lam, method="ama", tol=tol, **options)
+    value, optimum = (
+        objective(result.centroids[0], X, lam, graph, 2, weights)
+        for result in (path, clusterpath(X, lam, tol=1e-12, **options))
+    )
+    assert value - optimum <= path.gaps[0] + 1e-13 * value <= 1.01 * tol * value
+
+
+def test_ama_gives_the_same_bits_on_any_threads(monkeypatch):
+    X = np.random.default_rng(0).normal(size=(1500, 40))
+    graph = Graph.knn(X, 10)
+    counts = []
+
+    def counted(worker, count):
+        counts.append(count)
+        run_workers(worker, count)
+
+    monkeypatch.setattr("fusedprox._clustering._splitting.run_workers", counted)
+    one, *others = (
+        clusterpath(X, [0.2, 0.3], graph=graph, norm=2, n_threads=k) for k in (1, 2, 3)
+    )
+    assert counts == [1, 2, 3]
+    for path in others:
+        assert_array_equal(path.centroids, one.centroids)
+    # No edge has closed, so the objective is smooth, and its gradient vanishes.
+    A, (tails, heads) = one.centroids[1], graph.edges.T
+    forces = A[tails] - A[heads]
+    forces *= 0.3 / np.linalg.norm(forces, axis=1, keepdims=True)
+    gradient = A - X
+    np.add.at(gradient, tails, forces)
+    np.add.at(gradient, heads, -forces)
+    assert np.abs(gradient).max() < 0.02
+
+
 def test_auto():
     def chosen(X, **options):
         return clusterpath(X, 0.01, **options).method
@@ -311,7 +361,8 @@ def test_too_large_a_factor_is_refused(method, monkeypatch):
         ({"norm": 2, "method": "flsa"}, "needs norm=1"),
         ({"graph": Graph.chain(5), "method": "fusion"}, "takes no graph"),
         ({"graph": Graph.chain(4)}, "graph has 4"),
-        ({"norm": 2, "sample_weight": [1, 1, 0, 1, 1]}, "positive.*index 2"),
+        ({"norm": 2, "sample_weight": [1, 1, 1e-200, 1, 1]}, "zero or.*index 2"),
+        ({"missing": "drop"}, "missing must be one of"),
         ({"tol": -1}, "tol must be non-negative"),
         ({"max_iter": 0}, "max_iter must be at least 1"),
     ],
@@ -326,9 +377,9 @@ def test_bad_options(options, message):
 def test_portable_loops_give_the_same_bits(capsys):
     script = """
 import hashlib, itertools, numpy as np, fusedprox
-X = np.random.default_rng(0).normal(size=(50, 3))
+X = np.random.default_rng(0).normal(size=(50, 9))
 graphs = None, fusedprox.Graph.knn(X, 5)
-for graph, p, method in itertools.product(graphs, (1, 2, 3), ("admm", "ama")):
+for graph, p, method in itertools.product(graphs, (1, 2, 3, 9), ("admm", "ama")):
     path = fusedprox.clusterpath(X[:, :p], 0.03, graph=graph, norm=2, method=method)
     print(hashlib.sha256(path.centroids.tobytes()).hexdigest())
 """

@@ -42,10 +42,18 @@ cdef struct EdgeSums:
     double penalty, gap  # from MEASURE
 
 
+cdef struct RhoLimits:
+    double floor, inner  # the least and the most between clusters
+    double extra  # the most that is added to `inner` within a cluster
+    double per_bound  # if positive, the most that rho may be over its edge's bound
+
+
 cdef EdgeSums edge_pass(
     const Edges* edges, EdgePass kind, const double* nodes, double parameter
 ) noexcept nogil
 # Sets each edge's split to the difference between its ends.
 cdef void start_splits(const Edges* edges, const double* nodes) noexcept nogil
-# Moves each rho toward `inner` or less between clusters, and up to `extra` more within.
-cdef void adapt_edge_rho(const Edges* edges, double inner, double extra) noexcept nogil
+# Moves each rho toward the value that suits its edge's present state.
+cdef void adapt_edge_rho(const Edges* edges, RhoLimits limits) noexcept nogil
+# Adds each listed edge's conductance * rho to both of its ends.
+cdef void add_edge_rho(const Edges* edges, double* degree) noexcept nogil

@@ -325,7 +325,13 @@ cdef void start_splits(const Edges* edges, const double* nodes) noexcept nogil:
         gather(edges, block, edges.p, nodes, edges.split + block.first * edges.p)
 
 
-cdef void adapt_edge_rho(const Edges* edges, double inner, double extra) noexcept nogil:
+cdef void add_edge_rho(const Edges* edges, double* degree) noexcept nogil:
+    cdef Py_ssize_t end
+    for end in range(2 * edges.m):
+        degree[edges.ends[end]] += edges.conductance[end // 2] * edges.rho[end // 2]
+
+
+cdef void adapt_edge_rho(const Edges* edges, RhoLimits limits) noexcept nogil:
     # Within a cluster a large rho spreads the flow quickly, and is the safer the
     # further the flow is from its bound. Between clusters it slows their motion, so it
     # follows the penalty's curvature, bound over length; the factors are empirical.
@@ -336,7 +342,7 @@ cdef void adapt_edge_rho(const Edges* edges, double inner, double extra) noexcep
     cdef double* split
     cdef double* flow
     cdef double* rho
-    cdef double target, curvature, change
+    cdef double inner = limits.inner, extra = limits.extra, target, curvature, change
     while next_block(edges, &block):
         split, flow = edges.split + block.first * p, edges.flow + block.first * p
         rho = edges.rho + block.first
@@ -347,10 +353,11 @@ cdef void adapt_edge_rho(const Edges* edges, double inner, double extra) noexcep
             if squares[b] > 0:
                 curvature = block.bounds[b] * rho[b] / sqrt(squares[b])
                 target = min(0.3 * curvature, 0.1 * sqrt(curvature * inner), inner)
-                target = max(target, inner / 1e5)
             elif flow_squares[b] < block.bounds[b] ** 2:
                 target += extra * (1 - sqrt(flow_squares[b]) / block.bounds[b])
-            change = sqrt(target / rho[b])
+            if limits.per_bound > 0:
+                target = min(target, limits.per_bound * block.bounds[b])
+            change = sqrt(max(target, limits.floor) / rho[b])
             rho[b] *= change
             for k in range(p):
                 split[k * block.size + b] *= change

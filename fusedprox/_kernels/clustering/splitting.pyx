@@ -1,4 +1,4 @@
-"""Convex clustering by splitting methods: accelerated AMA, ADMM and CARP.
+"""Convex clustering by splitting methods: what they share, and ADMM with CARP.
 
 Each minimises ½ Σ s_i ‖a_i − x_i‖² + Σ_e conductance_e bound_e ‖a_i − a_j‖₂, where
 bound = lam * unit_bound. With one column that is the L1 problem. X is of order one.
@@ -6,6 +6,9 @@ bound = lam * unit_bound. With one column that is the L1 problem. X is of order 
 The iterates never fuse exactly. But the ends of an edge whose flow is within its bound
 are equal at the optimum, so the answer is the iterate averaged over the clusters that
 such edges join, and the duality gap is that answer's own.
+
+A missing cell has no term in the first sum. Its optimal centroid lies within the range
+of its column, which keeps the dual objective finite at any flow.
 
 Chi and Lange, "Splitting methods for convex clustering", 2015. Weylandt, Nagorski and
 Allen, "Dynamic visualization and fast computation for convex clustering via algorithmic
@@ -15,57 +18,41 @@ regularization", 2020. Both in the Journal of Computational and Graphical Statis
 import numpy as np
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport sqrt
-from libc.stdint cimport int32_t
+from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy, memset
 
 from fusedprox._kernels.clustering.edge_passes cimport (
-    ADMM_STEP, AMA_STEP, EDGE_BLOCK, JOIN_CLOSE, MEASURE, READ_FLOW, Edges, EdgeSums,
-    adapt_edge_rho, edge_pass, start_splits,
+    ADMM_STEP, EDGE_BLOCK, JOIN_CLOSE, MEASURE, READ_FLOW, RhoLimits,
+    adapt_edge_rho, add_edge_rho, edge_pass, start_splits,
 )
-from fusedprox._kernels.core.interrupt cimport Interrupt, interrupted
+from fusedprox._kernels.core.interrupt cimport interrupted
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 from fusedprox._kernels.core.union_find cimport find_root, reset_sets
 from fusedprox._kernels.linalg.laplacian cimport LaplacianFactor
 
 # No flow comes near this bound, and its square is finite.
 cdef double UNBOUNDED = 1e100
-# A projected flow can fall short of its bound by rounding, but not by this much.
-cdef double UNSATURATED = 1 - 5e-13
+UNSATURATED = 1 - 5e-13
 # ADMM converges for any relaxation below 2, and is fastest a little below it.
 cdef double RELAXATION = 1.8
 # The steps between two certificates, each of which costs about three.
 cdef Py_ssize_t FEWEST_STEPS = 10
-
-
-cdef struct Certificate:
-    double gap, objective
-    double node_gap  # the nodes' part of the gap; the rest is the edges'
+# In an average, a missing cell counts only where its cluster has no observed one.
+cdef double MISSING_SHARE = 1e-30
 
 
 cdef class Splitting:
     """What the methods share: the problem, its flow, and the answer that it certifies.
 
     `ends` and `conductance` are None for the complete graph, which has one unit bound.
-    Each solve starts where the last ended.
+    Sample weights are positive, and a cell that is not `observed` holds a value within
+    its column's range. Each solve starts where the last ended.
     """
-
-    cdef Edges edges
-    cdef Interrupt interrupt
-    cdef const int32_t[:, ::1] ends
-    cdef const double[::1] data, weight, conductance, unit_bounds
-    cdef double[::1] bounds, flow, scratch
-    # Node arrays, flattened. `implied` is the data less the outflow over the weight.
-    cdef double[::1] iterate, outflow, implied, candidate, answer, cluster_weight
-    cdef int32_t[::1] clusters
-    cdef Certificate best
-    cdef double rounding  # the gap that the data's last bits can account for
-    cdef double total_weight, flow_energy, outflow_energy
 
     def __init__(
         self, const double[:, ::1] X, const double[::1] sample_weight,
         const int32_t[:, ::1] ends, const double[::1] conductance,
-        const double[::1] unit_bounds, Interrupt interrupt,
+        const double[::1] unit_bounds, Interrupt interrupt, observed=None,
     ):
         cdef Py_ssize_t n = X.shape[0], p = X.shape[1], m = n * (n - 1) // 2
         self.data, self.weight, self.interrupt = np.ravel(X), sample_weight, interrupt
@@ -78,9 +65,16 @@ cdef class Splitting:
         self.bounds, self.flow = np.ones(self.unit_bounds.shape[0]), np.zeros(m * p)
         self.scratch, self.iterate = np.empty(2 * EDGE_BLOCK * p), np.array(self.data)
         self.outflow, self.implied, self.candidate, self.answer = np.empty((4, n * p))
-        self.cluster_weight, self.clusters = np.empty(n), np.empty(n, dtype=np.int32)
+        self.cluster_weight, self.clusters = np.empty(n * p), np.empty(n, np.int32)
         self.total_weight = np.sum(sample_weight)
         self.rounding = (8 * DBL_EPSILON) ** 2 * np.einsum("i,ij,ij", self.weight, X, X)
+        self.has_missing = observed is not None
+        self.observed = np.ones(n * p, np.uint8)
+        if self.has_missing:
+            self.observed = observed.astype(np.uint8).ravel()
+            self.lowest, self.highest = np.min(X, axis=0), np.max(X, axis=0)
+            # The gap of a missing cell is of first order in the flow's rounding.
+            self.rounding += 8 * DBL_EPSILON * np.dot(self.weight, ~observed).sum()
         self.edges.n, self.edges.p, self.edges.m = n, p, m
         self.edges.sample_weight, self.edges.bounds = &self.weight[0], &self.bounds[0]
         self.edges.flow, self.edges.scratch = &self.flow[0], &self.scratch[0]
@@ -103,6 +97,7 @@ cdef class Splitting:
         A solve that goes on from another starts its count at `n_iter`.
         """
         cdef Py_ssize_t start, stop
+        self.tol = tol
         with nogil:
             self.set_lam(lam)
             while not interrupted(self.edges.token):
@@ -113,13 +108,26 @@ cdef class Splitting:
                     n_iter += 1
                 self.certify()
                 if self.relative(self.best) <= tol:
-                    self.fuse_close_clusters(tol)
+                    self.fuse_close_clusters()
                     break
                 self.adapt()
                 if n_iter == max_iter:
                     break
         self.check_interrupt()
         return n_iter
+
+    def fuse_components(self):
+        """Make the answer that of an infinite lam, where `gaps` does not apply."""
+        with nogil:
+            reset_sets(&self.clusters[0], self.edges.n)
+            self.run(JOIN_CLOSE, &self.data[0], INFINITY)
+            self.keep(self.fuse(&self.data[0]))
+        self.check_interrupt()
+
+    cdef EdgeSums run(
+        self, EdgePass kind, const double* nodes, double parameter
+    ) noexcept nogil:
+        return edge_pass(&self.edges, kind, nodes, parameter)
 
     cdef int check_interrupt(self) except -1:
         return self.interrupt.check(INTERRUPTED if self.edges.token.stopped else OK)
@@ -158,12 +166,14 @@ cdef class Splitting:
         cdef double shift, energy = 0
         reset_sets(&self.clusters[0], self.edges.n)
         memset(&self.outflow[0], 0, self.data.shape[0] * sizeof(double))
-        self.flow_energy = edge_pass(&self.edges, READ_FLOW, NULL, UNSATURATED).energy
+        self.flow_energy = self.run(READ_FLOW, NULL, UNSATURATED).energy
         for i in range(self.edges.n):
             for j in range(i * p, i * p + p):
                 shift = self.outflow[j] / self.weight[i]
                 energy += shift * self.outflow[j]
-                self.implied[j] = self.data[j] - shift
+                self.implied[j] = (
+                    self.data[j] - shift if self.observed[j] else self.iterate[j]
+                )
         self.outflow_energy = energy
 
     cdef Certificate fuse(self, const double* source) noexcept nogil:
@@ -171,19 +181,23 @@ cdef class Splitting:
         # from the root's value, so that equal values average to themselves exactly.
         cdef Py_ssize_t n = self.edges.n, p = self.edges.p, i, k, root
         cdef double* candidate = &self.candidate[0]
+        cdef double weight
         memset(candidate, 0, n * p * sizeof(double))
-        memset(&self.cluster_weight[0], 0, n * sizeof(double))
+        memset(&self.cluster_weight[0], 0, n * p * sizeof(double))
         for i in range(n):
             root = find_root(&self.clusters[0], <int32_t>i)
-            self.cluster_weight[root] += self.weight[i]
             for k in range(p):
-                candidate[root * p + k] += self.weight[i] * (
+                weight = self.weight[i]
+                if not self.observed[i * p + k]:
+                    weight *= MISSING_SHARE
+                self.cluster_weight[root * p + k] += weight
+                candidate[root * p + k] += weight * (
                     source[i * p + k] - source[root * p + k]
                 )
         for i in range(n):
             if self.clusters[i] < 0:
                 for k in range(i * p, i * p + p):
-                    candidate[k] = source[k] + candidate[k] / self.cluster_weight[i]
+                    candidate[k] = source[k] + candidate[k] / self.cluster_weight[k]
         for i in range(n):
             root = find_root(&self.clusters[0], <int32_t>i)
             for k in range(p):
@@ -192,75 +206,42 @@ cdef class Splitting:
 
     cdef Certificate measure(self, const double* centroids) noexcept nogil:
         # The gap is summed from terms that are each non-negative, so little cancels.
-        cdef Py_ssize_t p = self.edges.p, i, j
-        cdef EdgeSums edges = edge_pass(&self.edges, MEASURE, centroids, 0)
-        cdef double node_gap = 0, fit = 0
+        cdef Py_ssize_t p = self.edges.p, i, j, k
+        cdef EdgeSums edges = self.run(MEASURE, centroids, 0)
+        cdef double node_gap = 0, fit = 0, end
         for i in range(self.edges.n):
             for j in range(i * p, i * p + p):
+                if not self.observed[j]:
+                    k = j - i * p
+                    end = self.lowest[k] if self.outflow[j] > 0 else self.highest[k]
+                    node_gap += self.outflow[j] * (centroids[j] - end)
+                    continue
                 node_gap += self.weight[i] * (centroids[j] - self.implied[j]) ** 2 / 2
                 fit += self.weight[i] * (centroids[j] - self.data[j]) ** 2 / 2
         return Certificate(node_gap + edges.gap, fit + edges.penalty, node_gap)
 
-    cdef void fuse_close_clusters(self, double tol) noexcept nogil:
+    cdef void fuse_close_clusters(self) noexcept nogil:
         # Clusters that meet at this very lam, or nearly, have saturated flows between
         # them and become equal only in the limit. Fuse those that are ten times closer
         # than the gap can tell apart, if the result still meets the tolerance.
         cdef double close = max(self.best.gap, 0) / 100 + self.rounding
-        edge_pass(&self.edges, JOIN_CLOSE, &self.answer[0], close / self.total_weight)
+        self.run(JOIN_CLOSE, &self.answer[0], close / self.total_weight)
         cdef Certificate certificate = self.fuse(&self.answer[0])
-        if self.relative(certificate) <= tol:
+        if self.relative(certificate) <= self.tol:
             self.keep(certificate)
 
 
-cdef class AMA(Splitting):
-    """Accelerated projected gradient on the dual, restarted when the dual worsens.
-
-    The conductances are the step lengths: the Laplacian that they make must not exceed
-    the sample weights.
-    """
-
-    cdef double[::1] current, previous  # the centroids that the last two flows imply
-    cdef double[::1] previous_flow
-    cdef double acceleration
-
-    def __init__(self, *problem):
-        super().__init__(*problem)
-        self.current, self.previous = np.array(self.data), np.array(self.data)
-        self.previous_flow = np.zeros(self.flow.shape[0])
-        self.edges.previous_flow = &self.previous_flow[0]
-
-    cdef void set_lam(self, double lam) noexcept nogil:
-        Splitting.set_lam(self, lam)
-        self.acceleration = 1
-
-    cdef void step(self, bint relax) noexcept nogil:
-        cdef Py_ssize_t p = self.edges.p, i, j
-        cdef double acceleration = (1 + sqrt(1 + 4 * self.acceleration ** 2)) / 2
-        cdef double momentum = (self.acceleration - 1) / acceleration
-        cdef double* current = &self.current[0]
-        cdef double* previous = &self.previous[0]
-        cdef double change, loss = 0
-        for j in range(self.data.shape[0]):
-            self.iterate[j] = current[j] + momentum * (current[j] - previous[j])
-            self.outflow[j] = 0
-        edge_pass(&self.edges, AMA_STEP, &self.iterate[0], momentum)
-        self.edges.flow, self.edges.previous_flow = (
-            self.edges.previous_flow, self.edges.flow
-        )
-        for i in range(self.edges.n):
-            for j in range(i * p, i * p + p):
-                previous[j] = current[j]
-                current[j] = self.data[j] - self.outflow[j] / self.weight[i]
-                change = current[j] - previous[j]
-                loss += self.weight[i] * change * (current[j] + previous[j])
-        self.acceleration = 1 if loss > 0 and momentum > 0 else acceleration
-
-
 cdef class ADMM(Splitting):
-    """ADMM on the edges' differences. `factor` is None for the complete graph."""
+    """ADMM on the edges' differences.
+
+    `factor` has a row for each node, or for each cell. The complete graph needs none.
+    On another graph None gives linearised ADMM, in which a diagonal matrix stands for
+    the Laplacian: that is AMA with a proximal term, which missing cells need.
+    """
 
     cdef LaplacianFactor factor
     cdef double[::1] split, rho
+    cdef double[::1] degree  # each node's Σ conductance * rho, if linearised
     cdef double boost  # the factor by which rho exceeds `suited_rho`
     cdef Py_ssize_t age  # the steps since rho was last adapted edge by edge
     cdef Certificate of_iterate
@@ -268,7 +249,7 @@ cdef class ADMM(Splitting):
 
     def __init__(self, LaplacianFactor factor, *problem):
         super().__init__(*problem)
-        self.factor, self.boost = factor, 1
+        self.factor, self.boost, self.degree = factor, 1, np.empty(self.edges.n)
         self.split, self.rho = np.empty_like(self.flow), np.ones_like(self.bounds)
         self.edges.split, self.edges.rho = &self.split[0], &self.rho[0]
         with nogil:
@@ -297,7 +278,7 @@ cdef class ADMM(Splitting):
         cdef int32_t i
         with nogil:
             reset_sets(&self.clusters[0], self.edges.n)
-            edge_pass(&self.edges, READ_FLOW, NULL, share)
+            self.run(READ_FLOW, NULL, share)
             for i in range(<int32_t>self.edges.n):
                 roots[i] = find_root(&self.clusters[0], i)
         self.check_interrupt()
@@ -342,21 +323,33 @@ cdef class ADMM(Splitting):
         elif edge_gap < 0.03 * self.of_iterate.node_gap:
             self.boost = max(self.boost / 1.6, 1)
         cdef double rho = self.boost * self.suited_rho(), ceiling
-        if self.factor is None:
+        cdef RhoLimits limits
+        if self.edges.ends == NULL:
             self.set_rho(rho)
         elif self.age >= FEWEST_STEPS:
             # Rho magnifies the iterate's rounding, which must stay well below the gap.
             ceiling = sqrt(max(self.best.gap, 0) / (self.rounding + 1e-300))
             rho *= 4
-            adapt_edge_rho(&self.edges, rho, min(1000 * rho, ceiling / 10, 1e10))
+            limits = RhoLimits(rho / 1e5, rho, min(1000 * rho, ceiling / 10, 1e10), 0)
+            if self.has_missing:
+                # A missing cell moves by bound / rho a step, however small the bound.
+                limits.floor = 1e-30
+            if self.factor is None:
+                # With the diagonal, an edge's rho holds back its whole cluster.
+                limits.inner, limits.extra, limits.per_bound = rho / 8, 0, 100
+            adapt_edge_rho(&self.edges, limits)
             self.factored, self.age = False, 0
 
     cdef double suited_rho(self) noexcept nogil:
         # The best rho is about 1/√(λ_min λ_max) of the clusters' Laplacians. Here
         # λ_max is near one, and the flow's Rayleigh quotient estimates λ_min.
-        if not self.outflow_energy > 0:
-            return 4
-        return 4 * sqrt(max(self.flow_energy / self.outflow_energy, 1))
+        cdef double rho = 4
+        if self.outflow_energy > 0:
+            rho *= sqrt(max(self.flow_energy / self.outflow_energy, 1))
+        if self.has_missing and self.edges.ends == NULL:
+            # Missing cells need a rho near the penalty's curvature, bound over length.
+            return min(rho, max(3 * self.bounds[0], 1e-30))
+        return rho
 
     cdef void set_rho(self, double rho) noexcept nogil:
         # Gives all edges one rho, unless the change is too small to repay a new factor.
@@ -373,29 +366,52 @@ cdef class ADMM(Splitting):
         # The linear system is solved for the iterate's correction, so that its rounding
         # does not move the fixed point. The gradient is the nodes' term plus an
         # outflow, and the solve turns it into the correction in place.
-        cdef Py_ssize_t n = self.edges.n, p = self.edges.p, i, j, k
+        cdef Py_ssize_t n = self.edges.n, p = self.edges.p, i, j
         cdef double* gradient = &self.outflow[0]
-        cdef double relaxation = RELAXATION if relax or self.factor is None else 1
-        cdef double total
         for i in range(n):
             for j in range(i * p, i * p + p):
                 gradient[j] = self.weight[i] * (self.iterate[j] - self.data[j])
-        edge_pass(&self.edges, ADMM_STEP, &self.iterate[0], relaxation)
+                gradient[j] *= self.observed[j]
+        relax |= self.edges.ends == NULL
+        self.run(ADMM_STEP, &self.iterate[0], RELAXATION if relax else 1)
         self.age += 1
-        if self.factor is None:
-            # Sherman and Morrison's formula for (1 + rho) diag(s) − rho s sᵀ.
-            for k in range(p):
-                total = 0
-                for i in range(n):
-                    total += gradient[i * p + k]
-                for i in range(n):
-                    self.iterate[i * p + k] -= (
-                        gradient[i * p + k] / self.weight[i] + self.rho[0] * total
-                    ) / (1 + self.rho[0])
-            return
-        if not self.factored:
-            self.factor.factor(self.edges.conductance, &self.rho[0], self.edges.token)
-            self.factored = True
-        self.factor.solve(gradient, p, self.edges.token)
+        if self.edges.ends == NULL:
+            self.solve_complete(gradient)
+        elif self.factor is None:
+            self.solve_diagonal(gradient)
+        else:
+            if not self.factored:
+                self.factor.factor(
+                    self.edges.conductance, &self.rho[0], self.edges.token
+                )
+            self.factor.solve(
+                gradient, n * p // self.factor.diagonal.shape[0], self.edges.token
+            )
+        self.factored = True
         for j in range(n * p):
             self.iterate[j] -= gradient[j]
+
+    cdef void solve_complete(self, double* b) noexcept nogil:
+        # Sherman and Morrison's formula for diag(s (observed + rho)) − rho s sᵀ.
+        cdef Py_ssize_t p = self.edges.p, i, j, k
+        cdef double rho = self.rho[0], total, observed_weight
+        for k in range(p):
+            total = observed_weight = 0
+            for i in range(self.edges.n):
+                j = i * p + k
+                total += b[j] if self.observed[j] else b[j] * (1 + rho) / rho
+                observed_weight += self.weight[i] * self.observed[j]
+            total /= observed_weight
+            for i in range(self.edges.n):
+                j = i * p + k
+                b[j] = (b[j] / self.weight[i] + rho * total) / (self.observed[j] + rho)
+
+    cdef void solve_diagonal(self, double* b) noexcept nogil:
+        # No Laplacian exceeds twice its own diagonal.
+        cdef Py_ssize_t p = self.edges.p, i, j
+        if not self.factored:
+            self.degree[:] = 1e-300  # for a node with neither edges nor data
+            add_edge_rho(&self.edges, &self.degree[0])
+        for i in range(self.edges.n):
+            for j in range(i * p, i * p + p):
+                b[j] /= self.weight[i] * self.observed[j] + 2 * self.degree[i]

@@ -28,4 +28,21 @@ def check_clustering(X, lams, method, **options):
     assert_allclose(path.centroids, exact, rtol=0, atol=bound + 1e-11 * abs(X).max())
 
 
-CAMPAIGNS = [(draw_clustering, check_clustering)]
+def draw_missing(rng):
+    problem = draw_clustering(rng)
+    problem["X"][1:][rng.random(problem["X"][1:].shape) < 0.3] = np.nan
+    return {name: problem[name] for name in ("X", "lams", "sample_weight")}
+
+
+def check_missing(X, lams, sample_weight):
+    options = {"sample_weight": sample_weight, "missing": "ignore"}
+    pooled, cut = (
+        fusedprox.clusterpath(X, lams, method=method, **options).centroids[
+            :, ~np.isnan(X)
+        ]
+        for method in ("cpaint", "maxflow")
+    )
+    assert_allclose(pooled, cut, rtol=0, atol=1e-11 * np.nanmax(abs(X)))
+
+
+CAMPAIGNS = [(draw_clustering, check_clustering), (draw_missing, check_missing)]

@@ -32,6 +32,29 @@ def long_path(method, norm, on_graph):
     )
 
 
+def tree_centroids(lam, **arguments):
+    return fusedprox.cluster_tree(**arguments).centroids(lam)[None]
+
+
+def tree_arguments(n):
+    problem = arguments(n, on_graph=True)
+    problem["lam"] = problem.pop("lams")[0].item()
+    return problem
+
+
+def long_tree(norm):
+    X = np.random.default_rng(0).normal(size=(500**2, 6))
+    return partial(
+        fusedprox.cluster_tree, X, graph=fusedprox.Graph.grid((500, 500)), norm=norm
+    )
+
+
+def long_wide_path():
+    X = np.random.default_rng(0).normal(size=(200**2, 8))
+    graph, lams = fusedprox.Graph.grid((200, 200)), np.geomspace(1, 10, 20)
+    return partial(fusedprox.clusterpath, X, lams, graph=graph, norm=2, method="ama")
+
+
 TRAITS = {"n_threads", "float32", "tiny", "prox", "scale", "shift"}
 
 ENTRY_POINTS = [
@@ -57,4 +80,43 @@ ENTRY_POINTS = [
         ("ama", 1, False),
         ("carp", 2, False),
     ]
+]
+
+ON_A_GRAPH = {
+    "data": ("X",),
+    "weights": ("sample_weight",),
+    "sized": ("sample_weight",),
+    "on_nodes": {"X": 0, "sample_weight": 0},
+    "node_axis": 1,
+}
+
+
+def wide_arguments(n):
+    return arguments(n, on_graph=True) | {"X": whole_numbers(n, 5)}
+
+
+ENTRY_POINTS += [
+    EntryPoint(
+        "clusterpath-ama-L2-wide",
+        partial(centroids, method="ama", norm=2),
+        wide_arguments,
+        penalties=("lams",),
+        traits=TRAITS,
+        tolerance=1e-7,
+        long_call=long_wide_path,
+        **ON_A_GRAPH,
+    ),
+    *(
+        EntryPoint(
+            f"cluster_tree-L{norm}-graph",
+            partial(tree_centroids, norm=norm),
+            tree_arguments,
+            traits=TRAITS,
+            # The centroids of L2 are solved to a relative gap of 1e-8.
+            tolerance=1e-12 if norm == 1 else 1e-4,
+            long_call=partial(long_tree, norm),
+            **ON_A_GRAPH,
+        )
+        for norm in (1, 2)
+    ),
 ]

@@ -1,0 +1,1 @@
+# The graph of clusters has a C interface only: see cluster_graph.pxd.

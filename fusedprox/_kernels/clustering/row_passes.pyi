@@ -1,0 +1,1 @@
+# The passes have a C interface only: see row_passes.pxd.
