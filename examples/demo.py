@@ -1,9 +1,6 @@
-"""Cluster Fisher's irises, draw the path and the dendrogram, and time 10⁶ points.
+"""Cluster two moons and a blob, draw the clusters and their tree, and time 10⁶ points.
 
 Usage: python examples/demo.py [picture.png]
-
-The measurements are Edgar Anderson's, published by R. A. Fisher (1936), as
-scikit-learn ships them.
 """
 
 import sys
@@ -11,45 +8,31 @@ import time
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.cluster.hierarchy import dendrogram
-from sklearn.datasets import load_iris
+from sklearn.datasets import make_moons
+from sklearn.metrics import adjusted_rand_score
 
 import fusedprox
 import fusedprox.plot
+from fusedprox.estimators import HierarchicalConvexClustering
 
 
-def cluster_irises(picture: str) -> None:
-    iris = load_iris()
-    petals = iris.data[:, 2:]
-    tree = fusedprox.cluster_tree(petals)
-    path = fusedprox.clusterpath(petals, np.linspace(0, tree.lam_max, 100))
-
-    print(f"{len(petals)} irises, by petal length and width, in two clusters:")
-    labels = tree.labels(n_clusters=2)
-    for label in range(labels.max() + 1):
-        counts = np.bincount(iris.target[labels == label], minlength=3)
-        members = zip(counts, iris.target_names, strict=True)
-        print("  " + ", ".join(f"{count} {name}" for count, name in members if count))
+def cluster_shapes(picture: str) -> None:
+    moons, shapes = make_moons(1600, noise=0.07, random_state=0)
+    blob = np.random.default_rng(0).normal([1.9, 1.2], 0.15, (300, 2))
+    X, shapes = np.vstack([moons, blob]), np.append(shapes, [2] * len(blob))
+    model = HierarchicalConvexClustering(n_clusters=3).fit(X)
+    print(
+        f"{len(X):,} points in {model.n_clusters_} clusters, with an "
+        f"adjusted Rand index of {adjusted_rand_score(shapes, model.labels_):.3f}"
+    )
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
-    fusedprox.plot.clusterpath(path, ax=left)
-    left.set(
-        xlabel=iris.feature_names[2],
-        ylabel=iris.feature_names[3],
-        title="Each flower's centroid, as lam grows",
-    )
-    leaves = dendrogram(tree.linkage, ax=right, no_labels=True, color_threshold=0)
-    species = iris.target[leaves["leaves"]]
-    for index, name in enumerate(iris.target_names):
-        # SciPy puts leaf k at 10 k + 5.
-        places = 10 * np.flatnonzero(species == index) + 5
-        below = np.full(len(places), -0.025 * tree.lam_max)
-        right.scatter(places, below, marker="|", color=f"C{index + 1}", label=name)
-    right.set(ylabel="lam", title="The exact dendrogram")
-    right.set_ylim(bottom=-0.05 * tree.lam_max)
-    right.legend(loc="upper right", frameon=False, markerscale=1.5)
+    left.scatter(*X.T, s=6, c=[f"C{label}" for label in model.labels_], linewidths=0)
+    left.set(aspect="equal", title="Three clusters, with no tuning")
+    fusedprox.plot.dendrogram(model, ax=right)
+    right.set(title="Their tree, and the cut")
     figure.savefig(picture, dpi=90)
-    print(f"Saved the path and the dendrogram as {picture}")
+    print(f"Saved the clusters and the dendrogram as {picture}")
 
 
 def time_a_million_points() -> None:
@@ -59,9 +42,11 @@ def time_a_million_points() -> None:
     start = time.perf_counter()
     path = fusedprox.clusterpath(X)
     seconds = time.perf_counter() - start
-    print(f"{n:,} points, exactly, at {len(path.lams)} lams: {seconds:.2f} s")
+    print(
+        f"{n:,} points, all pairs, exactly, at {len(path.lams)} lams: {seconds:.2f} s"
+    )
 
 
 if __name__ == "__main__":
-    cluster_irises(sys.argv[1] if sys.argv[1:] else "clusterpath.png")
+    cluster_shapes(sys.argv[1] if sys.argv[1:] else "clusterpath.png")
     time_a_million_points()

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def test_clusters_that_are_slivers():
-    with pytest.warns(UserWarning, match="148, 1, 1 .*n_neighbors") as caught:
+    with pytest.warns(UserWarning, match="148, 1, 1 .*Hierarchical") as caught:
         ConvexClustering(3).fit(scale(load_iris().data))
     assert caught[0].filename == __file__
 

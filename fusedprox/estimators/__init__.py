@@ -8,6 +8,7 @@ from fusedprox.estimators._area import FusedAreaRegressor
 from fusedprox.estimators._clustering import ConvexClustering
 from fusedprox.estimators._fused_lasso import FusedLasso, FusedLassoCV
 from fusedprox.estimators._fused_lasso_path import FusedLassoPath, fused_lasso_path
+from fusedprox.estimators._hierarchical import HierarchicalConvexClustering
 from fusedprox.estimators._precision import ScaleFreeGraphicalLasso
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "FusedLasso",
     "FusedLassoCV",
     "FusedLassoPath",
+    "HierarchicalConvexClustering",
     "ScaleFreeGraphicalLasso",
     "fused_lasso_path",
 ]

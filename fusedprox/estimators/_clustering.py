@@ -83,6 +83,10 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         If there are fewer clusters than `n_clusters`, or if a third of them are
         slivers, with less than a tenth of an equal share of the samples.
 
+    See Also
+    --------
+    HierarchicalConvexClustering : Finds better clusters, with no tuning.
+
     Examples
     --------
     >>> from fusedprox.estimators import ConvexClustering
@@ -205,8 +209,8 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         else:
             return
         warn(
-            f"ConvexClustering {problem}. Near neighbours usually do better: try "
-            "n_neighbors=10 with a positive phi, such as 0.5 on standardised data"
+            f"ConvexClustering {problem}. HierarchicalConvexClustering usually does "
+            "better, and needs no tuning"
         )
 
     def _store(

@@ -5,6 +5,7 @@ from fusedprox._runtime import _public
 _public.require_extra("plot", __name__, "matplotlib")
 
 from fusedprox.plot._clusterpath import clusterpath
+from fusedprox.plot._dendrogram import dendrogram
 from fusedprox.plot._network import degree_distribution, network
 from fusedprox.plot._regression import regions, tuning
 from fusedprox.plot._signals import segments, trend
@@ -12,6 +13,7 @@ from fusedprox.plot._signals import segments, trend
 __all__ = [
     "clusterpath",
     "degree_distribution",
+    "dendrogram",
     "network",
     "regions",
     "segments",

@@ -18,6 +18,7 @@ WIDER = pd.DataFrame(np.column_stack([TABLE, np.ones(24)]), columns=list("abcde"
         ("FusedAreaRegressor", {"sample_weight": np.zeros(24)}),
         ("FusedLasso", {"sample_weight": np.zeros(24)}),
         ("FusedLassoCV", {"sample_weight": np.zeros(24)}),
+        ("HierarchicalConvexClustering", {"sample_weight": np.zeros(24)}),
         ("ScaleFreeGraphicalLasso", {}),
     ],
 )

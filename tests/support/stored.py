@@ -72,6 +72,10 @@ RECIPES = {
         lambda: estimators.ConvexClustering(3).fit(X),
         lambda model: model.cluster_centers_[model.labels_],
     ),
+    "HierarchicalConvexClustering": (
+        lambda: estimators.HierarchicalConvexClustering(3).fit(X),
+        lambda model: model.predict(X / 2) + model.labels_,
+    ),
     "FusedLasso": (
         lambda: estimators.FusedLasso(0.01).fit(X, Y),
         lambda model: model.predict(X),

@@ -45,6 +45,11 @@ def long_search():
     return partial(estimators.ConvexClustering(5, n_neighbors=8, n_threads=1).fit, X)
 
 
+def long_hierarchy():
+    X = np.random.default_rng(0).normal(size=(300_000, 2))
+    return partial(estimators.HierarchicalConvexClustering(5).fit, X)
+
+
 def long_cross_validation():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(500, 8000)).cumsum(axis=1), rng.normal(size=500)
@@ -75,6 +80,17 @@ ENTRY_POINTS = [
         choices={"norm": 2},
         traits={"sklearn", "n_threads", "scale", "shift"},
         long_call=long_search,
+    ),
+    EntryPoint(
+        "HierarchicalConvexClustering.fit",
+        fitted(partial(estimators.HierarchicalConvexClustering, 3), "labels_"),
+        lambda n: {"X": whole_numbers(n, 2), "sample_weight": whole_weights(n)},
+        weights=("sample_weight",),
+        sized=("sample_weight",),
+        choices={"norm": 2, "min_cluster_size": "auto"},
+        traits={"sklearn", "n_threads"},
+        long_call=long_hierarchy,
+        **X_ALONE,
     ),
     EntryPoint(
         "FusedLasso.fit",
@@ -120,6 +136,7 @@ ENTRY_POINTS = [
         )
         for name, options in [
             ("FusedLasso", {}),
+            ("HierarchicalConvexClustering", {"n_clusters": 3}),
             ("FusedAreaRegressor", {"alpha_group": 0.1}),
         ]
     ),
