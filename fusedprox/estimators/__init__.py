@@ -5,20 +5,26 @@ from fusedprox._runtime import _public
 _public.require_extra("sklearn", __name__, "sklearn", "narwhals")
 
 from fusedprox.estimators._area import FusedAreaRegressor
+from fusedprox.estimators._classifiers import FusedLassoClassifier, SlopeClassifier
 from fusedprox.estimators._clustering import ConvexClustering
 from fusedprox.estimators._fused_lasso import FusedLasso, FusedLassoCV
 from fusedprox.estimators._fused_lasso_path import FusedLassoPath, fused_lasso_path
 from fusedprox.estimators._hierarchical import HierarchicalConvexClustering
 from fusedprox.estimators._precision import ScaleFreeGraphicalLasso
+from fusedprox.estimators._slope import Slope, SlopeCV
 
 __all__ = [
     "ConvexClustering",
     "FusedAreaRegressor",
     "FusedLasso",
     "FusedLassoCV",
+    "FusedLassoClassifier",
     "FusedLassoPath",
     "HierarchicalConvexClustering",
     "ScaleFreeGraphicalLasso",
+    "Slope",
+    "SlopeCV",
+    "SlopeClassifier",
     "fused_lasso_path",
 ]
 

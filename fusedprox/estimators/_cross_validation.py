@@ -1,14 +1,17 @@
-"""Cross-validation of the fused lasso over a grid, which may grow."""
+"""Cross-validation of a linear model over a grid, which may grow."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.parallel import Parallel, delayed
 
 from fusedprox._data._validation import DoubleArray
-from fusedprox._regression._fused_lasso import Data, trace_path
+from fusedprox._regression._fused_lasso import FusedLassoPath
+from fusedprox._regression._linear import Data
 from fusedprox._runtime._warnings import winning_end
 
 # A grid grows to this share of its largest alpha at most. Rounding rules below it.
@@ -16,42 +19,63 @@ _SMALLEST_RATIO = 1e-12
 
 
 class Search(NamedTuple):
-    """The errors on the folds, with a row of alphas for each l1."""
+    """The errors on the folds, with a row of alphas for each setting."""
 
-    grids: DoubleArray  # (n_l1, n_alphas)
-    mse: DoubleArray  # (n_l1, n_alphas, n_folds)
+    grids: DoubleArray  # (n_settings, n_alphas)
+    mse: DoubleArray  # (n_settings, n_alphas, n_folds)
     converged: Any
     #: A fall of the mean error that is too small to follow.
     negligible: float
 
 
+def make_folds(data: Data, cv: Any, groups: Any) -> list[Any]:
+    """Return the rows on which each fold trains and tests."""
+    folds = list(check_cv(cv).split(data.X, data.y, groups))
+    if not folds or not all(
+        data.sample_weight[part].any() for fold in folds for part in fold
+    ):
+        raise ValueError(
+            "cv must give folds with rows of positive sample_weight on both sides"
+        )
+    return folds
+
+
 def search_grid(
+    trace: Callable[..., FusedLassoPath],
     data: Data,
     folds: list[Any],
     grids: DoubleArray,
-    l1s: list[float],
+    settings: list[Any],
     limits: tuple[float, int],
     may_grow: bool,
     n_jobs: int | None,
 ) -> Search:
-    """Score each fold. Falling geometric `grids` `may_grow` while their end wins."""
-    tasks = [(row, fold) for row in range(len(l1s)) for fold in folds]
+    """Score each fold. Falling geometric `grids` `may_grow` while their end wins.
+
+    `trace` is `trace_path` or `trace_slope`, and `settings` has its third argument for
+    each row of `grids`.
+    """
+    tasks = [(row, fold) for row in range(len(settings)) for fold in folds]
     starts: Any = [None] * len(tasks)
-    mse, converged = np.empty((len(l1s), 0, len(folds))), np.empty(0, bool)
-    mean = np.average(data.y, weights=data.sample_weight)
-    variance = np.average((data.y - mean) ** 2, weights=data.sample_weight)
+    mse, converged = np.empty((len(settings), 0, len(folds))), np.empty(0, bool)
+    observed = data.observed()
+    y, shares = observed.y, observed.shares()
+    constant = np.full((len(y), 1), data.loss.best_constant(y, shares))
+    null_error = shares @ data.loss.deviances(y, constant)[:, 0]
     new = grids
     while True:
         results = Parallel(n_jobs, prefer="threads")(
-            delayed(_score_fold)(data, *fold, new[row], l1s[row], *limits, start)
+            delayed(_score_fold)(
+                trace, data, *fold, new[row], settings[row], *limits, start
+            )
             for (row, fold), start in zip(tasks, starts, strict=True)
         )
         errors, finished, starts = zip(*results, strict=True)
-        scored = np.reshape(errors, (len(l1s), len(folds), -1)).transpose(0, 2, 1)
+        scored = np.reshape(errors, (len(settings), len(folds), -1)).transpose(0, 2, 1)
         mse, converged = np.hstack([mse, scored]), np.append(converged, finished)
         means = mse.mean(2)
         # The second term ends the search on data without noise.
-        negligible = float(1e-4 * means.min() + 1e-6 * variance)
+        negligible = float(1e-4 * means.min() + 1e-6 * null_error)
         best = means.min(1).argmin()
         grid = grids[best]
         if not (
@@ -68,14 +92,13 @@ def search_grid(
 
 
 def _score_fold(
-    data: Data, train: Any, test: Any, alphas: DoubleArray, l1: float, *options: Any
+    trace: Any, data: Data, train: Any, test: Any, alphas: DoubleArray, *options: Any
 ) -> tuple[DoubleArray, Any, DoubleArray]:
     """Return the error on `test` at each alpha, which fits converged, and the last."""
-    X, y, weights = data.X, data.y, data.sample_weight
-    part = data._replace(X=X[train], y=y[train], sample_weight=weights[train])
-    path = trace_path(part, alphas, l1, *options)
-    residuals = X[test] @ path.coefs.T + path.intercepts - y[test, None]
-    errors = np.average(residuals**2, axis=0, weights=weights[test])
+    path = trace(data.rows(train), alphas, *options)
+    X, y, weights, *_ = data.rows(test).observed()
+    deviances = data.loss.deviances(y, X @ path.coefs.T + path.intercepts)
+    errors = np.average(deviances, axis=0, weights=weights)
     return errors, path.converged, path.coefs[-1].copy()
 
 

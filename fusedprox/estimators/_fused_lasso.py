@@ -1,82 +1,35 @@
 """Fused lasso regression on a design matrix."""
 
 import numbers
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.model_selection import check_cv
-from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fusedprox._data._labels import (
-    check_row_order,
-)
 from fusedprox._data._validation import (
     DoubleArray,
     as_lam,
     as_limits,
-    check_choice,
 )
 from fusedprox._regression._fused_lasso import (
-    Data,
     FusedLassoPath,
     alpha_max,
     trace_path,
 )
+from fusedprox._regression._linear import Data
 from fusedprox._runtime._warnings import warn_of_grid_end, winning_end
-from fusedprox.estimators._checks import fitting, refuse_unreadable
-from fusedprox.estimators._cross_validation import route_groups, search_grid
+from fusedprox.estimators._checks import fitting
+from fusedprox.estimators._cross_validation import make_folds, route_groups, search_grid
 from fusedprox.estimators._fused_lasso_path import (
-    X_FORMAT,
     alpha_grid,
     as_grid,
-    gather,
     warn_if_unfinished,
 )
+from fusedprox.estimators._linear import LinearRegressor
 
 
-class _FusedLassoBase(RegressorMixin, BaseEstimator):
-    graph: Any
-    fit_intercept: bool
-
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        refuse_unreadable(X, "X")
-        refuse_unreadable(y, "y")
-        check_row_order(X=X, y=y, sample_weight=sample_weight)
-        matrix, y = validate_data(self, X, y, y_numeric=True, **X_FORMAT)
-        return gather(X, matrix, y, sample_weight, self.graph, self.fit_intercept)
-
-    def _keep(self, path: FusedLassoPath) -> Self:
-        self.coef_ = path.coefs[0]
-        self.intercept_ = float(path.intercepts[0])
-        self.dual_gap_ = float(path.gaps[0])
-        self.n_iter_ = int(path.n_iter[0])
-        return self
-
-    def predict(self, X: ArrayLike) -> DoubleArray:
-        """Return ``X @ coef_ + intercept_``.
-
-        Parameters
-        ----------
-        X : array_like or sparse matrix of shape (n_samples, n_features)
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-        """
-        check_is_fitted(self, "coef_")
-        refuse_unreadable(X, "X")
-        matrix = validate_data(self, X, reset=False, **X_FORMAT)
-        return matrix @ self.coef_ + self.intercept_
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-
-class FusedLasso(_FusedLassoBase):
+class FusedLasso(LinearRegressor):
     """Linear regression whose coefficients fuse along a chain or graph of the features.
 
     Minimises ::
@@ -90,11 +43,17 @@ class FusedLasso(_FusedLassoBase):
     alpha : float, default 1
         The strength of the fusion, from 0 to infinity.
     l1 : float, default 0
-        The strength of the pull toward zero: the alpha of scikit-learn's Lasso.
+        The strength of the L1 penalty: the alpha of scikit-learn's Lasso.
     graph : graph-like, optional
         Which features are neighbours, in any form that `fusedprox.prox_tv_graph` takes.
         By default, each column and the next. If X has labelled columns, named nodes
         are matched to them.
+    loss : {"squared", "poisson", "gamma", "huber"}, default "squared"
+        With "poisson" or "gamma", the first term is half the mean deviance, and the
+        prediction is ``exp(Xβ + b)``. With "huber", each residual r costs r² / 2 up to
+        `delta`, and ``delta (|r| − delta / 2)`` beyond.
+    delta : float, default 1
+        Where Huber's loss turns linear, in the units of y.
     fit_intercept : bool, default True
         Whether to fit b, which is not penalised.
     tol : float, default 1e-8
@@ -118,7 +77,7 @@ class FusedLasso(_FusedLassoBase):
 
     See Also
     --------
-    FusedLassoCV, fused_lasso_path
+    FusedLassoCV, FusedLassoClassifier, fused_lasso_path
 
     Examples
     --------
@@ -136,6 +95,8 @@ class FusedLasso(_FusedLassoBase):
         *,
         l1: float = 0.0,
         graph: Any = None,
+        loss: str = "squared",
+        delta: float = 1.0,
         fit_intercept: bool = True,
         tol: float = 1e-8,
         max_iter: int = 10_000,
@@ -144,6 +105,8 @@ class FusedLasso(_FusedLassoBase):
         self.alpha = alpha
         self.l1 = l1
         self.graph = graph
+        self.loss = loss
+        self.delta = delta
         self.fit_intercept = fit_intercept
         self.tol = tol
         self.max_iter = max_iter
@@ -168,35 +131,34 @@ class FusedLasso(_FusedLassoBase):
         """
         alphas, l1 = np.array([as_lam(self.alpha, "alpha")]), as_lam(self.l1, "l1")
         limits = as_limits(self.tol, self.max_iter)
-        check_choice(self.warm_start, "warm_start", (True, False))
-        start = getattr(self, "coef_", None) if self.warm_start else None
         with fitting(self):
-            data = self._check_data(X, y, sample_weight)
-            if start is not None and len(start) != data.X.shape[1]:
-                start = None
+            data = self._check_data(X, y, sample_weight, self.graph)
+            start = self._start(data.X.shape[1:])
             path = trace_path(data, alphas, l1, *limits, start)
             warn_if_unfinished(path.converged, *limits)
             return self._keep(path)
 
 
-class FusedLassoCV(_FusedLassoBase):
+class FusedLassoCV(LinearRegressor):
     """`FusedLasso` with alpha, and optionally l1, chosen by cross-validation.
 
     Each fold follows a path from the largest alpha down. The pair with the least mean
-    squared error over the folds is then fitted to all the data.
+    loss over the folds is then fitted to all the data.
 
     Parameters
     ----------
     alphas : int or array_like, default 50
         The alphas to try, or how many: see `fused_lasso_path`.
     l1 : float or array_like, default 0
-        The strength of the pull toward zero, or several to try.
+        The strength of the L1 penalty, or several to try.
     eps : float or "auto", default "auto"
         The ratio of the smallest alpha to the largest, where `alphas` is a number.
         "auto" starts at 1e-3, and adds smaller alphas at the same spacing for as long
         as the smallest has the least error.
     graph : graph-like, optional
         Which features are neighbours: see `FusedLasso`.
+    loss, delta
+        See `FusedLasso`.
     fit_intercept : bool, default True
         Whether to fit an intercept.
     cv : int, splitter or iterable, optional
@@ -215,7 +177,8 @@ class FusedLassoCV(_FusedLassoBase):
     alphas_ : ndarray of shape (n_l1, n_alphas)
         The alphas that were tried. Where `l1` is a scalar, the first axis is left out.
     mse_path_ : ndarray of shape (n_l1, n_alphas, n_folds)
-        The error on each fold, with the first axis left out likewise.
+        The error on each fold, with the first axis left out likewise. It is twice the
+        mean loss: the mean squared error, or the mean deviance.
     coef_, intercept_, dual_gap_, n_iter_, n_features_in_, feature_names_in_
         Those of the final fit: see `FusedLasso`.
 
@@ -242,6 +205,8 @@ class FusedLassoCV(_FusedLassoBase):
         l1: ArrayLike = 0.0,
         eps: float | Literal["auto"] = "auto",
         graph: Any = None,
+        loss: str = "squared",
+        delta: float = 1.0,
         fit_intercept: bool = True,
         cv: Any = None,
         tol: float = 1e-8,
@@ -252,6 +217,8 @@ class FusedLassoCV(_FusedLassoBase):
         self.l1 = l1
         self.eps = eps
         self.graph = graph
+        self.loss = loss
+        self.delta = delta
         self.fit_intercept = fit_intercept
         self.cv = cv
         self.tol = tol
@@ -284,7 +251,7 @@ class FusedLassoCV(_FusedLassoBase):
         l1s = as_grid(self.l1, "l1").tolist()
         limits = as_limits(self.tol, self.max_iter)
         with fitting(self):
-            data = self._check_data(X, y, sample_weight)
+            data = self._check_data(X, y, sample_weight, self.graph)
             path, converged = self._choose(data, groups, l1s, limits)
             warn_if_unfinished(converged, *limits)
             return self._keep(path)
@@ -302,21 +269,25 @@ class FusedLassoCV(_FusedLassoBase):
         self, data: Data, groups: Any, l1s: list[float], limits: tuple[float, int]
     ) -> tuple[FusedLassoPath, Any]:
         """Set the strengths. Return the fit at them, and which fits converged."""
-        folds = list(check_cv(self.cv).split(data.X, data.y, groups))
-        if not folds or not all(
-            data.sample_weight[part].any() for fold in folds for part in fold
-        ):
-            raise ValueError(
-                "cv must give folds with rows of positive sample_weight on both sides"
-            )
+        folds = make_folds(data, self.cv, groups)
         is_auto = isinstance(self.eps, str) and self.eps == "auto"
         eps = 1e-3 if is_auto else self.eps
         grids = np.array(
-            [alpha_grid(data, self.alphas, eps, l1, limits[1]) for l1 in l1s]
+            [
+                alpha_grid(self.alphas, eps, partial(alpha_max, data, l1, limits[1]))
+                for l1 in l1s
+            ]
         )
         is_count = isinstance(self.alphas, numbers.Integral)
         search = search_grid(
-            data, folds, grids, l1s, limits, is_auto and is_count, self.n_jobs
+            trace_path,
+            data,
+            folds,
+            grids,
+            l1s,
+            limits,
+            is_auto and is_count,
+            self.n_jobs,
         )
         grids, errors = search.grids, search.mse.mean(2)
         row, column = np.unravel_index(errors.argmin(), grids.shape)

@@ -1,6 +1,8 @@
 """The path of fused lasso regression, and the checks that its estimators share."""
 
 import numbers
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,11 +30,12 @@ from fusedprox._graph._argument import (
     as_feature_graph,
 )
 from fusedprox._regression._fused_lasso import (
-    Data,
     FusedLassoPath,
     alpha_max,
     trace_path,
 )
+from fusedprox._regression._linear import Data
+from fusedprox._regression._losses import Loss, as_loss
 from fusedprox._runtime._warnings import (
     warn_unconverged,
 )
@@ -49,6 +52,8 @@ def fused_lasso_path(
     l1: float = 0.0,
     eps: float = 1e-3,
     graph: Any = None,
+    loss: str = "squared",
+    delta: float = 1.0,
     sample_weight: ArrayLike | None = None,
     fit_intercept: bool = True,
     tol: float = 1e-8,
@@ -68,10 +73,10 @@ def fused_lasso_path(
         The alphas, in any order. An integer gives that many, falling geometrically
         from the least alpha at which each component of the graph has one value.
     l1 : float, default 0
-        The strength of the pull toward zero.
+        The strength of the L1 penalty.
     eps : float, default 1e-3
         The ratio of the smallest alpha to the largest, where `alphas` is a number.
-    graph, sample_weight, fit_intercept, tol, max_iter
+    graph, loss, delta, sample_weight, fit_intercept, tol, max_iter
         See `FusedLasso`.
 
     Returns
@@ -94,15 +99,28 @@ def fused_lasso_path(
     )
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"X must be 2-D and not empty, got shape {matrix.shape}")
-    data = gather(X, matrix, y, sample_weight, graph, fit_intercept)
-    path = trace_path(data, alpha_grid(data, alphas, eps, l1, limits[1]), l1, *limits)
+    data = gather(
+        X, matrix, y, sample_weight, graph, fit_intercept, as_loss(loss, delta)
+    )
+    path = trace_path(
+        data,
+        alpha_grid(alphas, eps, partial(alpha_max, data, l1, limits[1])),
+        l1,
+        *limits,
+    )
     with fitting():
         warn_if_unfinished(path.converged, *limits)
     return path
 
 
 def gather(
-    given: Any, X: Any, y: Any, sample_weight: Any, graph: Any, fit_intercept: Any
+    given: Any,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    graph: Any,
+    fit_intercept: Any,
+    loss: Loss,
 ) -> Data:
     """Finish the checks, once the `given` X has become a matrix of floats."""
     n, p = X.shape
@@ -122,7 +140,8 @@ def gather(
         raise ValueError("sample_weight must not be all zero")
     if graph is not None:
         graph = as_feature_graph(graph, given, p)
-    return Data(X, y, weights, graph, bool(fit_intercept))
+    loss.check(y[weights > 0])
+    return Data(X, y, weights, graph, bool(fit_intercept), loss)
 
 
 def as_grid(value: Any, name: str) -> DoubleArray:
@@ -132,22 +151,21 @@ def as_grid(value: Any, name: str) -> DoubleArray:
     return grid
 
 
-def alpha_grid(
-    data: Data, alphas: Any, eps: Any, l1: float, max_iter: int
-) -> DoubleArray:
+def alpha_grid(alphas: Any, eps: Any, find_largest: Callable[[], float]) -> DoubleArray:
+    """Return the given `alphas`, or that many which fall by the ratio `eps` in all."""
     if not 0 < (eps := as_lam(eps, "eps")) <= 1:
         raise ValueError(f"eps must be above 0 and at most 1, got {eps}")
     if not isinstance(alphas, numbers.Integral):
         return as_grid(alphas, "alphas")
     ratios = np.geomspace(1, eps, as_count(alphas, "alphas", minimum=1))
     # Just above the knot, where rounding cannot leave a step.
-    return alpha_max(data, l1, max_iter) * (1 + 1e-9) * ratios
+    return find_largest() * (1 + 1e-9) * ratios
 
 
 def warn_if_unfinished(converged: Any, tol: float, max_iter: int) -> None:
     if not converged.all():
         warn_unconverged(
-            f"{np.count_nonzero(~converged)} of {converged.size} fused lasso fits had "
+            f"{np.count_nonzero(~converged)} of {converged.size} fits had "
             f"a duality gap above tol={tol:g} after max_iter={max_iter} steps: raise "
             "either, or standardise X"
         )

@@ -29,6 +29,7 @@ EXEMPT = {
     "FusedLassoCV.get_metadata_routing": "takes no argument",
     "FusedAreaRegressor.score": "is scikit-learn's in memory: see test_area_dask.py",
     "FusedLassoCV.predict": "is FusedLasso.predict",
+    "SlopeCV.get_metadata_routing": "takes no argument",
     "Graph.from_neighbors": "takes no array: see test_graph_input.py",
     "plot.dendrogram": "takes no array: see test_plot_dendrogram.py",
     "plot.tuning": "takes no array: see test_area_plot.py",

@@ -21,7 +21,7 @@ ENTRY_POINTS = collect("support.entry_points", "ENTRY_POINTS")
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="uses signals, fork and /proc"),
-    pytest.mark.filterwarnings("ignore:.*fork"),
+    pytest.mark.filterwarnings("ignore:.*fork", "ignore:the best"),
 ]
 every_entry = pytest.mark.parametrize(
     "entry", ENTRY_POINTS, ids=lambda entry: entry.name

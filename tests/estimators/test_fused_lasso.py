@@ -2,7 +2,6 @@
 
 import pickle
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +20,7 @@ from fusedprox import ConvergenceWarning, Graph, prox_tv1d
 from fusedprox.estimators import FusedLasso, FusedLassoCV, fused_lasso_path
 
 from support.campaigns.fused_lasso import check_fused_lasso, draw_fused_lasso
+from support.linear_models import least_objective, objective
 
 GRAPHS = {
     "chain": None,
@@ -35,26 +35,6 @@ def make_data(n, p=24, seed=0):
     rng = np.random.default_rng(seed)
     X = rng.normal(1, 1, (n, p)) * (rng.random((n, p)) < 0.6)
     return X, X @ np.repeat([2, 0, -1], p // 3) + 3 + rng.normal(0, 0.5, n)
-
-
-def objective(model, X, y, weights, coef=None, intercept=None):
-    """Return the objective, as a CVXPY expression, at the fit or at given variables."""
-    if coef is None:
-        coef, intercept = model.coef_, model.intercept_
-    graph = Graph.chain(X.shape[1]) if model.graph is None else model.graph
-    steps = coef[graph.edges[:, 0]] - coef[graph.edges[:, 1]]
-    return (
-        weights @ cp.square(y - X @ coef - intercept) / (2 * weights.sum())
-        + model.alpha * graph.weights @ cp.abs(steps)
-        + model.l1 * cp.norm1(coef)
-    )
-
-
-def least_objective(model, X, y, weights):
-    intercept = cp.Variable() if model.fit_intercept else 0
-    cost = objective(model, X, y, weights, cp.Variable(X.shape[1]), intercept)
-    problem = cp.Problem(cp.Minimize(cost))
-    return problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
 
 
 @pytest.mark.filterwarnings("error:the best")
@@ -73,7 +53,7 @@ def test_against_cvxpy(graph, l1, n, fit_intercept):
     least = least_objective(model, X, y, weights)
     for form in (np.asarray, sparse.csr_array, sparse.csc_matrix):
         model.fit(form(X), y, weights)
-        assert_allclose(objective(model, X, y, weights).value, least, 1e-8, 1e-10)
+        assert_allclose(objective(model, X, y, weights), least, 1e-8, 1e-10)
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
@@ -86,7 +66,7 @@ def test_the_gap_bounds_the_error_of_an_early_stop(graph, l1):
         with pytest.warns(ConvergenceWarning, match="max_iter"):
             model.set_params(max_iter=max_iter).fit(X, y)
         assert model.n_iter_ == max_iter
-        assert 0 < objective(model, X, y, weights).value - least <= model.dual_gap_
+        assert 0 < objective(model, X, y, weights) - least <= model.dual_gap_
 
 
 @given(st.integers(0, 10**6))
@@ -147,7 +127,7 @@ def test_shares_that_sum_to_one(form):
     X = abs(X) / abs(X).sum(1, keepdims=True)
     model, weights = FusedLasso(0.01).fit(form(X), y), np.ones(40)
     least = least_objective(model, X, y, weights)
-    assert_allclose(objective(model, X, y, weights).value, least, rtol=1e-8)
+    assert_allclose(objective(model, X, y, weights), least, rtol=1e-8)
 
 
 @pytest.mark.parametrize("l1", [0, 0.1])
@@ -178,7 +158,7 @@ def test_ill_conditioned_designs_converge(kind, l1):
     X = X.cumsum(1).cumsum(1) / 100 if kind == "smooth" else X * np.logspace(-2, 3, 60)
     model, weights = FusedLasso(1e-3, l1=l1).fit(X, y), np.ones(40)
     least = least_objective(model, X, y, weights)
-    assert objective(model, X, y, weights).value <= least + 1e-8 * y.var()
+    assert objective(model, X, y, weights) <= least + 1e-8 * y.var()
 
 
 def test_max_iter_may_be_any_size():

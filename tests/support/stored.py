@@ -84,6 +84,22 @@ RECIPES = {
         lambda: estimators.FusedLassoCV(alphas=[0.1, 0.01], cv=2).fit(X, Y),
         lambda model: model.predict(X),
     ),
+    "FusedLassoClassifier": (
+        lambda: estimators.FusedLassoClassifier(l1=0.01).fit(X, AREAS),
+        lambda model: model.predict_proba(X),
+    ),
+    "Slope": (
+        lambda: estimators.Slope(0.01, loss="gamma").fit(X, np.exp(Y)),
+        lambda model: model.predict(X),
+    ),
+    "SlopeCV": (
+        lambda: estimators.SlopeCV(alphas=[0.1, 0], cv=2).fit(X, Y),
+        lambda model: model.predict(X),
+    ),
+    "SlopeClassifier": (
+        lambda: estimators.SlopeClassifier().fit(X, Y > 0),
+        lambda model: model.decision_function(X),
+    ),
     "FusedLassoPath": (
         lambda: estimators.fused_lasso_path(X, Y, [0.1, 0.01]),
         lambda path: path.coefs,

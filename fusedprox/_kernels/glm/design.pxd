@@ -27,14 +27,21 @@ cdef class Design:
     cdef bint is_dense
     cdef const double[::1] values  # of X, column by column
     cdef const Py_ssize_t[::1] starts, rows  # the other two arrays of a CSC matrix
-    cdef const double[::1] basis  # the q columns of Q, one after another
+    cdef double[::1] basis  # the q columns of Q, one after another
+    cdef const double* row_scale  # the diagonal of D, or NULL for the identity
+    cdef double[::1] scaled  # D times a residual
     cdef double squared_norm  # Frobenius; it bounds every curvature
 
     # out += X[:, start:stop] @ factors
     cdef void add_columns(
         self, Py_ssize_t start, Py_ssize_t stop, const double* factors, double* out
     ) noexcept nogil
-    cdef void project(self, double* vector) noexcept nogil
+    # Subtracts the part along the first `count` columns of Q.
+    cdef void project(self, double* vector, Py_ssize_t count) noexcept nogil
+    # Turns X β into A β.
+    cdef void scale_and_project(self, double* vector) noexcept nogil
+    # out = X β
+    cdef void multiply(self, const double* beta, double* out) noexcept nogil
     # out = y − A β, for a y that is orthogonal to Q.
     cdef void residual(
         self, const double* y, const double* beta, double* out

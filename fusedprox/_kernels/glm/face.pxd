@@ -1,16 +1,12 @@
 from blas_integer cimport blas_int
+from libc.math cimport copysign
 from libc.stdint cimport int32_t
 
 from fusedprox._kernels.core.interrupt cimport StopToken
 from fusedprox._kernels.glm.design cimport Design
 
-
-# alpha Σ w_e |β_i − β_j| + l1 ‖β‖₁, with positive weights. alpha may be infinite.
-cdef struct Penalty:
-    double alpha, l1
-    Py_ssize_t n_edges
-    const int32_t* edges
-    const double* weights
+cdef enum:
+    FIXED = -1  # the region of a feature that does not move
 
 
 # On the face, sign * (values[a] - values[b] - level) >= 0. Only b may be FIXED.
@@ -19,45 +15,43 @@ cdef struct Constraint:
     double sign, level
 
 
+# The points near β at which a penalty is linear. Unless feature j is FIXED, they have
+# β[j] = sign[j] * values[region[j]]. The penalty fills this in.
 cdef struct Face:
-    blas_int size  # the number of regions that move
-    int32_t* region  # of each feature
-    int32_t* parent  # of each feature, in the union-find that forms the regions
-    const double* ones  # one for each feature
-    # Without the L1 term a component can shift at no cost, so these features are fixed.
-    const int32_t* anchors
-    Py_ssize_t n_anchors
-    double work  # roughly the nanoseconds that the last descent took
-
-    # The rest lasts for one descent. `values`, `step` and `follows` start at FIXED.
-    double* columns  # of A, summed over each region
-    double* factor  # L
-    double* normals  # of the active constraints, as orthonormal columns
-    double* overlaps  # of a new normal with those
-    double* descent  # L⁻¹ times minus the gradient, without its part along the normals
-    double* values
-    double* step
-    int32_t* follows  # the region whose step each one takes
+    blas_int size  # the number of regions
+    int32_t* region
+    double* sign
+    double* values  # It has a zero at index FIXED.
+    double* descent  # minus the penalty's gradient in `values`
     Constraint* constraints
     Py_ssize_t n_constraints
 
 
-# Rough nanoseconds to factorise and to take one step.
-cdef inline double setup_work(const Face* face, Design design) noexcept nogil:
+cdef inline void add_kink(
+    Face* face, int32_t a, int32_t b, double level, double weight
+) noexcept nogil:
+    # Adds the term weight * |values[a] - values[b] - level| to the face's penalty.
+    cdef double sign = copysign(1.0, face.values[a] - face.values[b] - level)
+    face.constraints[face.n_constraints] = Constraint(a, b, sign, level)
+    face.n_constraints += 1
+    face.descent[a] -= sign * weight
+    if b != FIXED:
+        face.descent[b] += sign * weight
+
+
+cdef inline double face_work(
+    const Face* face, Design design, double n_steps
+) noexcept nogil:
+    # Roughly, the nanoseconds that a factorisation and so many steps take.
     cdef double size = face.size
-    return design.values.shape[0] + size * size * (0.05 * design.n + 0.03 * size)
+    return (
+        design.values.shape[0] + size * size * (0.05 * design.n + 0.03 * size)
+        + n_steps * (size * (20.0 + size))
+    )
 
 
-cdef inline double step_work(const Face* face) noexcept nogil:
-    return face.size * (20.0 + face.size)
-
-
-cdef void find_regions(
-    Face* face, const Penalty* penalty, const double* beta, int p
-) noexcept nogil
-
-# Moves β and its residual, after `find_regions` has found at least one region.
+# Moves β and its residual toward the least-squares minimum on a face that has regions.
+# Returns the number of constraints that became active, or a Status that is not OK.
 cdef int descend_face(
-    Face* face, Design design, const Penalty* penalty, double* beta, double* residual,
-    StopToken* token,
+    Face* face, Design design, double* beta, double* residual, StopToken* token
 ) noexcept nogil

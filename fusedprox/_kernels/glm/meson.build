@@ -1,7 +1,13 @@
 modules = [
   'design',
   'face',
-  'fused_lasso',
+  'fused_penalty',
+  'huber',
+  'least_squares',
+  'loss',
+  'penalty',
+  'proximal_newton',
+  'sorted_l1_penalty',
 ]
 
 home = 'fusedprox/_kernels' / folder
