@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fusedprox import Graph
-from fusedprox.estimators import FusedLasso, fused_lasso_path
+from fusedprox.estimators import FusedLasso, FusedLassoClassifier, fused_lasso_path
 
 from .common import Row, optional_peer, race, required_peer
 
@@ -37,15 +38,30 @@ def make_problem(case: str) -> tuple[Array, Array, Graph | None]:
     return X, X @ coef.ravel() + rng.normal(size=n), graph
 
 
+def make_labelled_problem(case: str) -> tuple[Array, Any, Graph | None]:
+    X, y, graph = make_problem(case)
+    return X, y > 0, graph
+
+
 def fit_ours(X: Array, y: Array, graph: Graph | None) -> Array:
+    if y.dtype == bool:
+        return (
+            FusedLassoClassifier(ALPHA / 10, l1=L1 / 10, graph=graph).fit(X, y).coef_[0]
+        )
     return FusedLasso(ALPHA, l1=L1, graph=graph).fit(X, y).coef_
 
 
 def fit_cvxpy(cp: Any, X: Array, y: Array, graph: Graph | None) -> Array:
     coef = cp.Variable(X.shape[1])
     edges = (Graph.chain(X.shape[1]) if graph is None else graph).edges
+    eta = X @ coef + cp.Variable()
+    if y.dtype == bool:
+        # Ten times the loss, since `fit_ours` takes a tenth of the penalty.
+        loss = 10 * cp.sum(cp.logistic(cp.multiply(1 - 2 * y, eta)))
+    else:
+        loss = cp.sum_squares(y - eta) / 2
     objective = (
-        cp.sum_squares(y - X @ coef - cp.Variable()) / (2 * len(y))
+        loss / len(y)
         + ALPHA * cp.norm1(coef[edges[:, 0]] - coef[edges[:, 1]])
         + L1 * cp.norm1(coef)
     )
@@ -70,6 +86,17 @@ class Fit:
         self.call()
 
 
+class Classify:
+    params = [list(CASES)]
+    param_names = ["case"]
+
+    def setup(self, case: str) -> None:
+        self.problem = make_labelled_problem(case)
+
+    def time_fit(self, case: str) -> None:
+        fit_ours(*self.problem)
+
+
 class Path:
     params = [list(CASES)]
     param_names = ["case"]
@@ -83,12 +110,16 @@ class Path:
 
 def comparisons() -> Iterator[Row]:
     cp = optional_peer("cvxpy")
-    for case in CASES:
-        X, y, graph = make_problem(case)
+    models = [
+        ("FusedLasso", make_problem, 50),
+        ("FusedLassoClassifier", make_labelled_problem, 30),
+    ]
+    for (name, make, target), case in product(models, CASES):
+        X, y, graph = make(case)
         yield from race(
-            f"FusedLasso, {case}, X {X.shape[0]:,} × {X.shape[1]:,}",
+            f"{name}, {case}, X {X.shape[0]:,} × {X.shape[1]:,}",
             partial(fit_ours, X, y, graph),
             {"CVXPY (Clarabel)": cp and partial(fit_cvxpy, cp, X, y, graph)},
-            target=50,
+            target=target,
             tolerance=1e-3,  # Clarabel stops on its objective, at 1e-8
         )
