@@ -59,8 +59,38 @@ def workload(name: str) -> tuple[Any, Any]:
     return y, graph.edges.astype(np.int64)
 
 
-def path_workload() -> tuple[Any, Any, Any]:
-    y, graph = delaunay(10_000)
+@cache
+def large_regions(name: str) -> tuple[Any, Graph, float]:
+    """Return data, a graph, and the lam_max of the two."""
+    kind, size = name.split()
+    if kind == "Delaunay":
+        y, graph = delaunay({"10⁴": 10**4, "10⁵": 10**5, "10⁶": 10**6}[size])
+    elif kind == "volume":
+        y, graph, _ = other_kind(name)
+    else:
+        side = int(size.rstrip("²"))
+        u, v = np.mgrid[:side, :side] / side
+        smooth = u + v if kind == "plane" else np.sin(7 * u) * np.cos(5 * v)
+        image = smooth + 0.5 * noise(side, side)
+        y = (noisy_camera(side // 512) if kind == "camera" else image).ravel()
+        graph = Graph.grid((side, side))
+    return y, graph, GraphSolver(graph).lam_max(y)
+
+
+LARGE_REGIONS = [
+    "Delaunay 10⁴",
+    "Delaunay 10⁵",
+    "camera 512²",
+    "plane 512²",
+    "waves 512²",
+    "volume 64³",
+]
+# These take minutes, so asv runs them and the comparison table does not.
+LARGEST_REGIONS = ["Delaunay 10⁶", "plane 2048²", "waves 2048²", "volume 128³"]
+
+
+def path_workload(n: int = 10_000) -> tuple[Any, Any, Any]:
+    y, graph = delaunay(n)
     lams = GraphSolver(graph).lam_max(y) * 0.75 ** np.arange(100)
     return y, graph.edges.astype(np.int64), lams
 
@@ -173,15 +203,34 @@ class Image:
         image_call(library, self.module, self.y, lam)
 
 
+class LargeRegions:
+    params = [LARGE_REGIONS + LARGEST_REGIONS, [1, 2]]
+    param_names = ["graph", "n_threads"]
+    timeout = 1800
+
+    def setup(self, name: str, n_threads: int) -> None:
+        self.y, self.graph, self.lam_max = large_regions(name)
+
+    def time_small_lam(self, name: str, n_threads: int) -> None:
+        prox_tv_graph(self.y, self.graph, 0.05, n_threads=n_threads)
+
+    def time_half_of_lam_max(self, name: str, n_threads: int) -> None:
+        prox_tv_graph(self.y, self.graph, self.lam_max / 2, n_threads=n_threads)
+
+    def time_lam_max(self, name: str, n_threads: int) -> None:
+        GraphSolver(self.graph, n_threads=n_threads).lam_max(self.y)
+
+
 class LamPath:
-    def setup(self) -> None:
-        self.y, self.edges, self.lams = path_workload()
+    params = [[10**4, 10**5, 10**6]]
+    param_names = ["n_nodes"]
+    timeout = 3600
 
-    def time_path(self) -> None:
+    def setup(self, n_nodes: int) -> None:
+        self.y, self.edges, self.lams = path_workload(n_nodes)
+
+    def time_path(self, n_nodes: int) -> None:
         our_path(self.y, self.edges, self.lams)
-
-    def time_lam_max(self) -> None:
-        GraphSolver(self.edges).lam_max(self.y)
 
 
 class LamPathPeer:
@@ -243,7 +292,29 @@ def thread_rows() -> Iterator[Row]:
             {"one thread": partial(solve, n_threads=1)},
             tolerance=0,
         )
-    yield geometric_mean("graph, two threads: geometric mean", rows, 1.3)
+    yield geometric_mean("graph, two threads: geometric mean", rows, 1.6)
+    y, graph, lam_max = large_regions("Delaunay 10⁵")
+    solve = partial(prox_tv_graph, y, graph, lam_max / 2)
+    yield from race(
+        "graph, two threads: Delaunay, lam_max/2",
+        partial(solve, n_threads=2),
+        {"one thread": partial(solve, n_threads=1)},
+        target=1.6,
+        tolerance=0,
+    )
+
+
+def large_region_rows() -> Iterator[Row]:
+    for name in LARGE_REGIONS:
+        y, graph, lam_max = large_regions(name)
+        solve = partial(prox_tv_graph, y, graph, n_threads=1)
+        yield from race(
+            f"graph: {name}, lam_max/2",
+            partial(solve, lam_max / 2),
+            {"itself at lam 0.05": partial(solve, 0.05)},
+            target=1 / 8,
+            difference=None,
+        )
 
 
 def memory_rows() -> Iterator[Row]:
@@ -285,7 +356,9 @@ def kind_rows() -> Iterator[Row]:
         (seconds,), _ = best_times([partial(prox_tv_graph, y, graph, lam, n_threads=1)])
         each = 1e9 * seconds / graph.n_edges
         if first is not None:
-            yield Row(f"graph: {kind}", KINDS[0], each, first, unit="ns an edge")
+            target = 1 / 3 if kind == "hubs" else None
+            title = f"graph: {kind}"
+            yield Row(title, KINDS[0], each, first, None, target, "ns an edge")
         first = first or each
 
 
@@ -293,6 +366,7 @@ def comparisons() -> Iterator[Row]:
     for rows in (
         graph_rows,
         thread_rows,
+        large_region_rows,
         memory_rows,
         image_rows,
         path_rows,

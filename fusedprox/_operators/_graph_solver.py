@@ -215,8 +215,9 @@ class GraphSolver:
         4.0
         """
         data, _, _ = self._as_data(y)
+        n_threads = self._problem.threads_in_a_solve(self._n_threads)
         with self._engine() as engine:
-            return engine.lam_max(data)
+            return engine.lam_max(data, n_threads, run_workers)
 
     def _as_data(self, y: ArrayLike) -> tuple[DoubleArray, np.dtype[Any], Any]:
         """Return `y` by node, its dtype, and its entries' nodes if it went by name."""

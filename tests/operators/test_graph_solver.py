@@ -1,6 +1,7 @@
 """The exact graph engine, through prox_tv_graph and GraphSolver."""
 
 import itertools
+import math
 import os
 import pickle
 import signal
@@ -359,6 +360,39 @@ def test_threads_within_a_solve_change_no_bit(shape):
     for other in (two, four):
         assert_array_equal(other.x, one.x)
         assert_array_equal(other.dual, one.dual)
+
+
+@pytest.mark.parametrize("kind", ["grid", "delaunay"])
+def test_threads_change_no_bit_where_regions_are_large(kind):
+    rng = np.random.default_rng(13)
+    points = np.argwhere(np.ones((1000, 32))) + rng.random((32_000, 2))
+    graph = Graph.grid((1000, 32)) if kind == "grid" else delaunay_graph(points)
+    y = (points[:, 1] > 16) + 0.5 * rng.normal(size=32_000)
+    one, two = (GraphSolver(graph, n_threads=count) for count in (1, 2))
+    lam_max = one.lam_max(y)
+    assert two.lam_max(y) == lam_max
+    solution = one.solve(y, lam_max / 2)
+    assert_certified(graph, y, lam_max / 2, solution)
+    assert_array_equal(two.solve(y, lam_max / 2).dual, solution.dual)
+
+
+def test_lam_max_of_large_components_is_that_of_the_hardest():
+    # Each half of a grid supplies height / 2 a node, through one edge for each row.
+    grid, step = Graph.grid((50, 60)), np.tile(np.arange(60) >= 30, 50)
+    graph = Graph(np.vstack([grid.edges, grid.edges + 3000, [(6000, 6001)]]))
+    solver = GraphSolver(graph)
+    for first, second, pair, expected in (1, 2, 1, 30), (3, 2, 1, 45), (1, 0, 80, 40):
+        y = np.concatenate([first * step, 100 + second * step, [0, pair]])
+        assert_allclose(solver.lam_max(y), expected, rtol=4 * EPS)
+    assert solver.lam_max(np.ones(6002)) == 0
+
+
+def test_a_large_region_keeps_the_digits_of_a_small_mean():
+    y = np.random.default_rng(14).normal(size=10_000)
+    y[0] = 50
+    y -= y.mean()
+    x = prox_tv_graph(y, Graph.grid((100, 100)), np.inf)
+    assert_allclose(x, math.fsum(y) / len(y), rtol=0, atol=EPS / 10)
 
 
 def test_one_solver_from_several_threads():

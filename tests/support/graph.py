@@ -1,5 +1,6 @@
 """Graphs for tests, and checks of a solution that use no solver of the library."""
 
+import math
 from fractions import Fraction
 from itertools import pairwise
 
@@ -88,6 +89,14 @@ def _drain(excess, room):
             room[j][i] += amount
 
 
+def sum_by_group(groups, terms, count):
+    """Sum as `np.bincount` does, but round a long sum only once."""
+    sums = np.bincount(groups, terms, count)
+    for group in np.flatnonzero(np.bincount(groups) > 100):
+        sums[group] = math.fsum(terms[groups == group])
+    return sums
+
+
 def assert_certified(graph, y, lam, solution, sample_weight=None):
     """Check the conditions for a minimum, to rounding."""
     n, x, flow = graph.n_nodes, solution.x, solution.dual
@@ -109,10 +118,10 @@ def assert_certified(graph, y, lam, solution, sample_weight=None):
         count = groups.max(initial=-1) + 1
         crossing = groups[tails] != groups[heads]
         ends, across = groups[graph.edges[crossing]].T, flow[crossing]
-        error = np.bincount(groups, masses * (y - x), count)
+        error = sum_by_group(groups, masses * (y - x), count)
         size = np.bincount(groups, masses * (abs(y) + abs(x)), count)
         for end, sign in zip(ends, (-1, 1), strict=True):
-            error = error + sign * np.bincount(end, across, count)
+            error = error + sign * sum_by_group(end, across, count)
             size = size + np.bincount(end, abs(across), count)
         return abs(error), size
 

@@ -31,11 +31,6 @@ cdef int engine_solve(
 # Makes the next solve start from no flow.
 cdef void engine_forget(Engine* engine) noexcept nogil
 
-# The smallest lam at which each component has one value. Returns OK or INTERRUPTED.
-cdef int engine_lam_max(
-    Engine* engine, const double* y, double* lam_max, StopToken* token
-) noexcept nogil
-
 # The next three describe the last call, which must have been a successful solve.
 
 # The flow along each of the caller's edges: s (y − x) is each node's outflow.

@@ -9,7 +9,7 @@ import numpy as np
 from libc.float cimport DBL_MIN
 from libc.math cimport copysign
 from libc.stdlib cimport calloc, free
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from fusedprox._kernels.core.arena cimport arena_free
 from fusedprox._kernels.core.interrupt cimport Interrupt, interrupted
@@ -20,16 +20,17 @@ from fusedprox._kernels.flow.maxflow cimport (
 )
 from fusedprox._kernels.graph_tv.exact_part cimport ExactStage
 from fusedprox._kernels.graph_tv.exact_stage cimport (
-    exact_init, find_regions, join_ties, lower_unweighted, raise_bound,
+    MIN_ROUGH_SIZE, exact_init, find_regions, join_ties, lower_unweighted, raise_bound,
 )
 from fusedprox._kernels.graph_tv.problem cimport (
     FAR_DATA, FOREST, SAME_DATA, DataChange, Problem, Task, Workers, problem_init,
     rescale_flow, set_capacities, set_data, source_arc, source_node, weight_of,
 )
+from fusedprox._kernels.graph_tv.warm_copy cimport sweeps_init
 from fusedprox._kernels.graph_tv.warm_forest cimport (
     Forest, find_full_edges, forest_init,
 )
-from fusedprox._kernels.graph_tv.warm_start cimport sweep_to_near_optimum, sweeps_init
+from fusedprox._kernels.graph_tv.warm_start cimport Start, sweep_to_near_optimum
 from fusedprox._kernels.graph_tv.warm_sweeps cimport Sweeps
 
 cdef enum:
@@ -39,6 +40,12 @@ cdef enum:
 cdef double VANISHING = 1e-40
 # With this share of full edges the regions are tiny, and a step in lam changes few.
 cdef double MOSTLY_FULL = 0.75
+# While the bound on lam_max grows by the first factor, the sweeps alone find the next
+# set. Below the second, a minimum cut alone does.
+cdef double MIN_ROUGH_GROWTH = 1.5, MIN_GROWTH = 1.1
+# Sweeps aim at this share of the bound. At lam_max itself no step is left to hold the
+# cut full, and a maximum flow is slow to fill it again.
+cdef double SWEEP_MARGIN = 0.98
 
 
 cdef struct Engine:
@@ -98,7 +105,17 @@ cdef int abandon(Engine* engine) noexcept nogil:
     return INTERRUPTED
 
 
-cdef int warm_start(Engine* engine, const Workers* workers) noexcept nogil:
+cdef Start start_for(Engine* engine, double lam, DataChange change) noexcept nogil:
+    # Describes the present flow as a start for lam, once `rescale_flow` has fitted it.
+    cdef double last = engine.problem.lam
+    if engine.cold or not (last < 2 * lam and lam < 2 * last):
+        return Start(engine.cold, 0)
+    return Start(False, last / lam if change == SAME_DATA else 1)
+
+
+cdef int warm_start(
+    Engine* engine, Start start, bint roughly, const Workers* workers
+) noexcept nogil:
     # Finds a flow near the optimum, and returns a Status.
     cdef Problem* problem = &engine.problem
     cdef double* value = engine.exact.value
@@ -106,7 +123,9 @@ cdef int warm_start(Engine* engine, const Workers* workers) noexcept nogil:
         return INTERRUPTED
     if problem.shape == FOREST:
         return find_full_edges(&engine.forest, problem, value, workers.token)
-    return sweep_to_near_optimum(&engine.sweeps, problem, value, engine.cold, workers)
+    return sweep_to_near_optimum(
+        &engine.sweeps, problem, value, start, roughly, workers
+    )
 
 
 cdef int solve_with(
@@ -121,6 +140,7 @@ cdef int solve_with(
     if unpenalised:
         # Nodes of weight zero get their limits as lam falls to zero.
         lam = VANISHING * problem.max_capacity / max(problem.max_edge_weight, DBL_MIN)
+    cdef Start start = start_for(engine, lam, change)
     if not engine.cold:
         close = rescale_flow(problem, lam) > MOSTLY_FULL * problem.net.n_edges
         close &= change == SAME_DATA and 2 * lam > problem.lam
@@ -128,7 +148,7 @@ cdef int solve_with(
 
     if problem.has_zero_weights or not unpenalised:
         # On a large graph each pass between two stages takes a tenth of a second.
-        if not close and warm_start(engine, workers) != OK:
+        if not close and warm_start(engine, start, False, workers) != OK:
             return abandon(engine)
         if interrupted(workers.token) or find_regions(exact, workers) != OK:
             return abandon(engine)
@@ -159,32 +179,40 @@ cdef int engine_solve(
     return solve_with(engine, y, lam, x, &workers)
 
 
-cdef int engine_lam_max(
-    Engine* engine, const double* y, double* lam_max, StopToken* token
+cdef int find_lam_max(
+    Engine* engine, const double* y, double* lam_max, const Workers* workers
 ) noexcept nogil:
-    cdef Network* net = &engine.problem.net
-    cdef double lam = 0, tried = -1
-    cdef int status = OK
-    cdef Workers workers = Workers(1, token, NULL, NULL)
-    set_data(&engine.problem, y)
+    # Dinkelbach's method: each step finds a set with a higher ratio, and there are
+    # finitely many. It ends when the minimum cut at the bound itself finds none.
+    cdef Problem* problem = &engine.problem
+    cdef Py_ssize_t n = problem.net.n_nodes
+    cdef double bound = 0, lam = 0
+    cdef bint has_sweeps = problem.shape != FOREST, is_far = False
+    cdef bint roughly = has_sweeps and n >= MIN_ROUGH_SIZE
+    cdef double margin = SWEEP_MARGIN if roughly else 1
+    cdef Start start
+    set_data(problem, y)
     engine.cold = True
-    memset(net.flow, 0, net.n_edges * sizeof(double))
-    memset(engine.exact.value, 0, net.n_nodes * sizeof(double))
-    # Each step finds a set with a higher ratio, and there are finitely many.
-    while lam > tried:
+    memset(problem.net.flow, 0, problem.net.n_edges * sizeof(double))
+    memcpy(engine.exact.value, problem.y, n * sizeof(double))
+    while True:
+        start = start_for(engine, lam, SAME_DATA)
         if not engine.cold:
-            rescale_flow(&engine.problem, lam)
-        set_capacities(&engine.problem, lam)
-        if lam > 0 and engine.problem.shape != FOREST:
-            status = warm_start(engine, &workers)
+            rescale_flow(problem, lam)
+        set_capacities(problem, lam)
+        if is_far:
+            if warm_start(engine, start, roughly, workers) != OK:
+                return abandon(engine)
             engine.cold = False
-        tried = lam
-        if status == OK:
-            status = raise_bound(&engine.exact, &lam, token)
-        if status != OK:
+        if raise_bound(&engine.exact, &bound, roughly, workers.token) != OK:
             return abandon(engine)
+        if bound <= lam and not roughly:
+            break
+        is_far = has_sweeps and bound > 0 and (roughly or bound > MIN_GROWTH * lam)
+        roughly &= bound > MIN_ROUGH_GROWTH * lam
+        lam = bound * margin if is_far else bound
     engine.cold = True
-    lam_max[0] = lam
+    lam_max[0] = bound
     return OK
 
 
@@ -345,15 +373,18 @@ cdef class GraphEngine:
         """Make the next solve start cold."""
         engine_forget(self.engine)
 
-    def lam_max(self, const double[::1] y not None, Interrupt interrupt=None):
+    def lam_max(
+        self, const double[::1] y not None, Py_ssize_t n_threads=1, run_workers=None,
+        Interrupt interrupt=None,
+    ):
         """Return the smallest lam at which each component has one value."""
         cdef double lam = 0
         cdef int status = OK
-        interrupt = interrupt or Interrupt()
+        cdef _Threads threads = _Threads(n_threads, run_workers, interrupt)
         if self.n_nodes:
             with nogil:
-                status = engine_lam_max(self.engine, &y[0], &lam, &interrupt.token)
-        interrupt.check(status)
+                status = find_lam_max(self.engine, &y[0], &lam, &threads.workers)
+        threads.interrupt.check(status)
         return lam
 
     def dual(self):

@@ -17,6 +17,7 @@ cdef struct ExactStage:
     Py_ssize_t max_rounds  # of guesses, at least 1
     # These share memory with other arrays, as `exact_init` says.
     int32_t* parent_arc  # of the spanning tree, by place in `visit`
+    int32_t* next_waiting  # links the nodes whose tight edges that tree has put off
     double* boundary_outflow  # what a node sends out of its part
     double* error  # a bound on the rounding error of `value`
     int32_t* cursor  # by root of `sets`: the next free place in a list

@@ -20,6 +20,9 @@ from fusedprox._kernels.flow.maxflow cimport (
 )
 from fusedprox._kernels.graph_tv.problem cimport Sum, add_to, sum_of, weight_of
 
+cdef enum:
+    N_CLASSES = 10  # of tightness: the last has less than 2e-6 of the capacity left
+
 cdef extern from *:
     # The spanning tree avoids edges that are fuller than this, where it can.
     const double TIGHT "0.9"
@@ -104,23 +107,39 @@ cdef inline void prefetch_queued(
     prefetch(&net.flow[net.links[net.first[queue[2] + 1] - 1].arc >> 1])
 
 
+cdef inline int tightness(double flow, double capacity) noexcept nogil:
+    # 0 for an edge that is not tight, and one more for each quartering of its slack.
+    cdef double slack = capacity - fabs(flow), bound = (1 - TIGHT) * capacity
+    cdef int _class, count = 0
+    for _class in range(N_CLASSES - 1):
+        count += slack <= bound
+        bound *= 0.25
+    return count
+
+
 cdef inline int list_piece(
     ExactStage* exact, Piece* piece, int32_t seed, Py_ssize_t low, Py_ssize_t high,
     StopToken* token,
 ) noexcept nogil:
-    # Lists the nodes of part low..high that are connected to the seed, breadth first.
+    # Lists the nodes of part low..high that are connected to the seed, breadth first,
+    # and takes a tight edge only when no looser one is left (Prim's method, roughly).
     # Each gets its place as its label, its `parent_arc` and its `boundary_outflow`. Its
     # excess is for now only what the flow within the part brings it.
     cdef Network net = exact.problem.net
     cdef int32_t* visit = exact.visit
     cdef int32_t* parent_arc = exact.parent_arc
-    cdef int32_t* waiting = net.queue + low  # nodes whose tight edges were passed over
+    # Nodes with tight edges to unseen nodes wait in a list for each class of tightness.
+    cdef int32_t[N_CLASSES] first_waiting
+    cdef int32_t* next_waiting = exact.next_waiting
+    cdef int loosest = N_CLASSES, own, best
     cdef int32_t unseen = ~<int32_t>low, v, label
-    cdef Py_ssize_t done = piece.start, count = done + 1, n_waiting = 0, k
+    cdef Py_ssize_t done = piece.start, count = done + 1, k
     cdef double flow, inner, gross_flow = 0
     cdef Sum outer
     cdef bint passed
     cdef Link link
+    for k in range(N_CLASSES):
+        first_waiting[k] = -1
     visit[done] = seed
     net.label[seed] = <int32_t>done
     while done < count:
@@ -150,17 +169,27 @@ cdef inline int list_piece(
                 add_to(&outer, flow)
                 gross_flow += fabs(flow)
         net.excess[v], exact.boundary_outflow[v] = -inner, sum_of(outer)
-        waiting[n_waiting] = v
-        n_waiting += passed
-        while done == count < high and n_waiting > 0:
-            n_waiting -= 1
-            v = waiting[n_waiting]
+        if passed:
+            next_waiting[v], first_waiting[0], loosest = first_waiting[0], v, 0
+        while done == count < high and loosest < N_CLASSES:
+            v, best = first_waiting[loosest], N_CLASSES
+            if v < 0:
+                loosest += 1
+                continue
+            first_waiting[loosest] = next_waiting[v]
             for k in range(net.first[v], net.first[v + 1]):
                 link = net.links[k]
-                if net.label[link.head] == unseen:
+                if net.label[link.head] != unseen:
+                    continue
+                own = tightness(arc_flow(&net, link.arc), arc_capacity(&net, link.arc))
+                if own <= loosest:
                     net.label[link.head] = <int32_t>count
                     visit[count], parent_arc[count] = link.head, link.arc
                     count += 1
+                else:
+                    best = min(best, own)
+            if best < N_CLASSES:
+                next_waiting[v], first_waiting[best] = first_waiting[best], v
     piece.stop, piece.gross_flow = count, gross_flow
     return OK
 

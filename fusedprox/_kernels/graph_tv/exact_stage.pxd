@@ -2,6 +2,9 @@ from fusedprox._kernels.core.interrupt cimport StopToken
 from fusedprox._kernels.graph_tv.exact_part cimport ExactStage
 from fusedprox._kernels.graph_tv.problem cimport Problem, Workers
 
+cdef enum:
+    MIN_ROUGH_SIZE = 2048  # nodes: with fewer, a cut is as quick as an estimate
+
 
 # Returns a Status. `exact` starts zeroed, and its arena is the caller's to free.
 cdef int exact_init(ExactStage* exact, Problem* problem) noexcept nogil
@@ -17,5 +20,8 @@ cdef void join_ties(ExactStage* exact) noexcept nogil
 cdef void lower_unweighted(ExactStage* exact) noexcept nogil
 
 # One step of Dinkelbach's method: raises `lam` to the largest ratio of supply to
-# boundary weight among the components' minimum cuts. Returns a Status.
-cdef int raise_bound(ExactStage* exact, double* lam, StopToken* token) noexcept nogil
+# boundary weight among the components' minimum cuts. With `roughly`, a large component
+# offers the best level set of `value` instead. Returns a Status.
+cdef int raise_bound(
+    ExactStage* exact, double* lam, bint roughly, StopToken* token
+) noexcept nogil

@@ -31,6 +31,7 @@ cdef enum:
     MAX_ROUNDS = 40  # of guesses; a handful is usual
     MAX_TASKS = 32
     BATCH = 256
+    N_LEVELS = 256  # that are tried for the best level set
     MIN_NODES_TO_SHARE = 1 << 14  # fewer do not repay starting a thread
 
 # A residual capacity below this share of the capacity is only rounding.
@@ -59,6 +60,7 @@ cdef int exact_init(ExactStage* exact, Problem* problem) noexcept nogil:
     lay_out(exact, problem.net.n_nodes)
     # While a part is being solved, its nodes have no value and it has no inner ends.
     exact.boundary_outflow, exact.parent_arc = exact.value, exact.part_end
+    exact.next_waiting = exact.sets  # nor are they in any set
     # A solved node has no excess, and no part is being visited between rounds.
     exact.error, exact.cursor = problem.net.excess, exact.visit
     # After the last round there are no parts.
@@ -330,19 +332,77 @@ cdef inline double boundary_of(
     return sum_of(boundary)
 
 
-cdef int raise_bound(ExactStage* exact, double* lam, StopToken* token) noexcept nogil:
+cdef Py_ssize_t split_at_best_level(
+    ExactStage* exact, int32_t* nodes, Py_ssize_t size
+) noexcept nogil:
+    # Puts first the level set of a component's values that seems to have the highest
+    # ratio, and returns its size. Leaves the component's mean as each node's value.
+    cdef const Problem* problem = exact.problem
+    cdef Network net = problem.net
+    cdef int32_t* level = exact.cursor
+    # What the nodes at each level add to the supply and the boundary of those below.
+    cdef double[N_LEVELS] added_supply, added_boundary
+    cdef Py_ssize_t[N_LEVELS] n_at
+    cdef double weight = 0, mean = 0, deviation = 0, supply = 0, boundary = 0, ratio = 0
+    cdef double step
+    cdef Py_ssize_t i, k, best = 0, count = 0, size_below = 0
+    cdef int32_t v, other
+    for i in range(size):
+        weight += weight_of(problem, nodes[i])
+        mean += weight_of(problem, nodes[i]) * (problem.y[nodes[i]] - problem.centre)
+    if weight == 0:
+        return 0
+    mean = problem.centre + mean / weight
+    for i in range(size):
+        deviation += fabs(exact.value[nodes[i]] - mean) / size
+    for i in range(size):
+        # The levels cover all values, and are finest near the mean.
+        v = nodes[i]
+        step = (exact.value[v] - mean) / (fabs(exact.value[v] - mean) + deviation)
+        level[v] = <int32_t>((N_LEVELS - 1) * (1 + step) / 2) if fabs(step) <= 1 else 0
+        exact.value[v] = mean
+    for k in range(N_LEVELS):
+        added_supply[k] = added_boundary[k] = n_at[k] = 0
+    for i in range(size):
+        v, step = nodes[i], 0
+        for k in range(net.first[v], net.first[v + 1]):
+            other = level[net.links[k].head]
+            weight = problem.edge_weight[net.links[k].arc >> net.capacity_shift]
+            step += weight * ((other > level[v]) - (other < level[v]))
+        n_at[level[v]] += 1
+        added_boundary[level[v]] += step
+        added_supply[level[v]] += weight_of(problem, v) * (problem.y[v] - mean)
+    for k in range(N_LEVELS - 1):
+        supply += added_supply[k]
+        boundary += added_boundary[k]
+        size_below += n_at[k]
+        if size_below < size and boundary > 0 and fabs(supply) > ratio * boundary:
+            ratio, best = fabs(supply) / boundary, k
+    for i in range(size):
+        if level[nodes[i]] <= best:
+            nodes[count], nodes[i] = nodes[i], nodes[count]
+            count += 1
+    return count
+
+
+cdef int raise_bound(
+    ExactStage* exact, double* lam, bint roughly, StopToken* token
+) noexcept nogil:
     # lam_max is the largest such ratio of any set of nodes, at its component's mean. At
     # any lower lam, the minimum cut at that mean is a set with a higher ratio than lam.
     cdef double supply
     cdef Py_ssize_t low = 0, high, count, n = guess_parts(exact, False)
     while low < n:
         high = exact.part_end[low]
-        if solve_part(exact, low, high, token) != OK:
+        if roughly and high - low >= MIN_ROUGH_SIZE:
+            count = split_at_best_level(exact, exact.order + low, high - low)
+        elif solve_part(exact, low, high, token) == OK:
+            count = exact.part_end[low] - low
+        else:
             return INTERRUPTED
         if low // POLL_MASK < high // POLL_MASK and interrupted(token):
             return INTERRUPTED
-        count = exact.part_end[low] - low
-        if count > 0:
+        if 0 < count < high - low:
             supply = fabs(supply_of_first(exact, exact.order + low, count, high - low))
             lam[0] = max(lam[0], supply / boundary_of(exact, exact.order + low, count))
         low = high

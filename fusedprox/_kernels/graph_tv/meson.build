@@ -4,6 +4,7 @@ modules = [
   'exact_part',
   'exact_stage',
   'problem',
+  'warm_copy',
   'warm_forest',
   'warm_start',
   'warm_sweeps',

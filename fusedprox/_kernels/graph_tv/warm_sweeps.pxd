@@ -31,6 +31,7 @@ cdef struct Sweeps:
     Vectors widest_loop  # of those that have run
     float* x[2]  # after the latest even sweep, and after the latest odd one
     float* flow[2]
+    float* data  # less their centre; set only for continuation
     float* inverse_weight  # NULL for unit weights
     float* limit  # the capacity
     float* gain  # of an update; NULL for unit weights and no hubs, where it is 1/2

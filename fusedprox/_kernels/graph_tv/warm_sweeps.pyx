@@ -4,6 +4,10 @@ An update moves the flow on one edge so as to level its two ends, goes further b
 factor omega, and clips to the capacity. Each sweep starts from the last one's result,
 extrapolated as in Nesterov's method, and overwrites the result of the one before.
 
+A flow can be far larger than the values, and so is its rounding error. The values are
+therefore moved by differences of stored flows, which are exact. Otherwise the momentum
+would carry the values away from those that the flow implies.
+
 warm_vector.h has the vector forms that compilers do not find. They must give the same
 bits, so change both or neither.
 """
@@ -76,13 +80,14 @@ cdef inline void relax_edges(
     # Edges that share no node, with consecutive tails and heads. Unless `weighted`,
     # the gains are 1/2 and the inverse weights are never read.
     cdef Py_ssize_t i
-    cdef float gain = edges.omega / 2, start, moved
+    cdef float gain = edges.omega / 2, carried, moved
     for i in range(edges.length):
         if weighted:
             gain = edges.omega * edges.gains[i]
-        start = edges.last[i] + edges.momentum * (edges.last[i] - next[i])
-        next[i] = clipped(start + gain * (tail[i] - head[i]), edges.limit[i])
-        moved = next[i] - start
+        carried = edges.momentum * (edges.last[i] - next[i])
+        moved = carried + gain * (tail[i] - head[i])
+        next[i] = clipped(edges.last[i] + moved, edges.limit[i])
+        moved = (next[i] - edges.last[i]) - carried
         tail[i] -= moved * tail_inverse[i] if weighted else moved
         head[i] += moved * head_inverse[i] if weighted else moved
 
@@ -106,14 +111,15 @@ cdef inline void relax_pairs(
 ) noexcept nogil:
     # The same update, on edges that may share nodes, but for the first `done`.
     cdef Py_ssize_t i, tail, head
-    cdef float gain = edges.omega / 2, start, moved
+    cdef float gain = edges.omega / 2, carried, moved
     for i in range(done, edges.length):
         tail, head = ends[2 * i], ends[2 * i + 1]
         if edges.gains != NULL:
             gain = edges.omega * edges.gains[i]
-        start = edges.last[i] + edges.momentum * (edges.last[i] - edges.next[i])
-        edges.next[i] = clipped(start + gain * (x[tail] - x[head]), edges.limit[i])
-        moved = edges.next[i] - start
+        carried = edges.momentum * (edges.last[i] - edges.next[i])
+        moved = carried + gain * (x[tail] - x[head])
+        edges.next[i] = clipped(edges.last[i] + moved, edges.limit[i])
+        moved = (edges.next[i] - edges.last[i]) - carried
         x[tail] -= moved if inverse == NULL else moved * inverse[tail]
         x[head] += moved if inverse == NULL else moved * inverse[head]
 
@@ -137,7 +143,11 @@ cdef inline Vectors relax_run(
         relax_pairs(edges, x, sweeps.inverse_weight, ends, done)
         return AVX2 if done else PORTABLE
     if vectors == AVX512:
-        relax_lattice_avx512(&edges, x, sweeps.inverse_weight, run.tail, run.head)
+        # The constant lets the compiler drop the weights from the first call's loop.
+        if sweeps.inverse_weight == NULL:
+            relax_lattice_avx512(&edges, x, NULL, run.tail, run.head)
+        else:
+            relax_lattice_avx512(&edges, x, sweeps.inverse_weight, run.tail, run.head)
         return AVX512
     relax_lattice(edges, x, sweeps.inverse_weight, run)
     return vectors

@@ -37,12 +37,12 @@ fusedprox_relax_sixteen(fusedprox_edges edges, float *x, const float *inverse,
 #define LOAD(array) _mm512_maskz_loadu_ps(mask, (array) + i)
     __m512 tail = LOAD(x + tails), head = LOAD(x + heads);
     __m512 last = LOAD(edges.last), limit = LOAD(edges.limit);
-    __m512 start = last + edges.momentum * (last - LOAD(edges.next));
+    __m512 carried = edges.momentum * (last - LOAD(edges.next));
     __m512 gain = _mm512_set1_ps(edges.omega / 2);
     if (inverse) gain = edges.omega * LOAD(edges.gains);
-    __m512 flow = start + gain * (tail - head);
+    __m512 flow = last + (carried + gain * (tail - head));
     flow = _mm512_max_ps(_mm512_min_ps(flow, limit), -limit);
-    __m512 moved = flow - start;
+    __m512 moved = (flow - last) - carried;
     if (inverse) {
         tail -= moved * LOAD(inverse + tails);
         head += moved * LOAD(inverse + heads);
@@ -110,12 +110,12 @@ fusedprox_relax_pairs_avx2(const fusedprox_edges *run, float *x, const float *in
         __m256 tail = next_tail, head = next_head;
         __m256 last = _mm256_loadu_ps(edges.last + i);
         __m256 limit = _mm256_loadu_ps(edges.limit + i);
-        __m256 start = last + edges.momentum * (last - _mm256_loadu_ps(edges.next + i));
+        __m256 carried = edges.momentum * (last - _mm256_loadu_ps(edges.next + i));
         __m256 gain = _mm256_set1_ps(edges.omega / 2);
         if (edges.gains) gain = edges.omega * _mm256_loadu_ps(edges.gains + i);
-        __m256 flow = start + gain * (tail - head);
+        __m256 flow = last + (carried + gain * (tail - head));
         flow = _mm256_max_ps(_mm256_min_ps(flow, limit), -limit);
-        __m256 moved = flow - start;
+        __m256 moved = (flow - last) - carried;
         if (inverse) {
             __m256 tail_inverse, head_inverse;
             fusedprox_gather_ends(inverse, ends, &tail_inverse, &head_inverse);

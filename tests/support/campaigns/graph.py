@@ -8,6 +8,7 @@ from support.graph import (
     EPS,
     assert_certified,
     components,
+    delaunay_graph,
     king_graph,
     random_tree,
     solve_in_fractions,
@@ -89,6 +90,46 @@ def check_graph_lam_max(graph, weights, y):
         assert solver.solve(y, lam_max * (1 - 1e-4)).labels.max() > fused.max()
 
 
+def draw_large_regions(rng):
+    """A signal spans the graph, which at times is large enough for continuation."""
+    side = int(rng.integers(55, 70) if rng.random() < 0.15 else rng.integers(8, 20))
+    n, kind = side**2, rng.integers(4)
+    points = (
+        np.argwhere(np.ones((side, side))) / side if kind < 2 else rng.random((n, 2))
+    )
+    if kind < 2:
+        graph = king_graph(side, side) if kind else Graph.grid((side, side))
+    else:
+        graph = delaunay_graph(points)
+    if kind == 3:
+        spokes = np.column_stack([np.zeros(n // 20, int), rng.integers(0, n, n // 20)])
+        graph = Graph(np.vstack([graph.edges, spokes]), n)
+    u, v = points.T
+    signals = [u + v, np.floor(3 * u) + np.floor(2 * v), np.sin(7 * u) * np.cos(5 * v)]
+    if rng.random() < 0.4:
+        graph = with_weights(graph, draw_weights(rng, graph.n_edges))
+    return {
+        "graph": graph,
+        "weights": draw_weights(rng, n) if rng.random() < 0.4 else np.ones(n),
+        "y": signals[rng.integers(3)] + rng.choice([0, 0.1, 0.5]) * rng.normal(size=n),
+        "shares": rng.uniform(0.2, 1) * rng.uniform(0.4, 2) ** np.arange(2),
+    }
+
+
+def check_graph_large_regions(graph, weights, y, shares):
+    """Solve cold and then warm, at these shares of a lam_max that is checked too."""
+    solver = GraphSolver(graph, sample_weight=weights)
+    lam_max = solver.lam_max(y)
+    for lam in shares * lam_max:
+        assert_certified(graph, y, lam, solver.solve(y, lam), weights)
+    fused = solver.solve(y, lam_max)
+    assert_certified(graph, y, lam_max, fused, weights)
+    n_components = components(len(y), graph.edges[graph.weights > 0]).max() + 1
+    assert fused.labels.max() + 1 == n_components
+    if lam_max > 0:
+        assert solver.solve(y, lam_max * (1 - 1e-4)).labels.max() + 1 > n_components
+
+
 def draw_grid(rng):
     shape = tuple(rng.integers(1, rng.choice([4, 11]), rng.integers(1, 4)))
     size = np.prod(shape)
@@ -115,5 +156,6 @@ CAMPAIGNS = [
     (draw_graph, check_graph),
     (draw_light_nodes, check_graph_digits),
     (draw_lam_max, check_graph_lam_max),
+    (draw_large_regions, check_graph_large_regions),
     (draw_grid, check_grid),
 ]

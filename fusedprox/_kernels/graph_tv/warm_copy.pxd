@@ -1,0 +1,36 @@
+from fusedprox._kernels.graph_tv.problem cimport Problem
+from fusedprox._kernels.graph_tv.warm_sweeps cimport Sweeps
+
+
+# What a sample of the edges shows.
+cdef struct SweepSurvey:
+    Py_ssize_t n_full
+    double limit  # the mean capacity
+    double noise, slack  # the mean step and slack of the edges that are not full
+    double clear  # the share of the full edges whose step is far above the noise
+
+
+# Returns a Status. `sweeps` starts zeroed, and its arena is the caller's to free.
+cdef int sweeps_init(Sweeps* sweeps, Problem* problem) noexcept nogil
+
+# Copies the data, the capacities and, unless `cold`, the flow. `value` has the last
+# solution, unless `cold`, and becomes the anchors of the padding.
+cdef void load(
+    Sweeps* sweeps, const Problem* problem, double* value, bint cold
+) noexcept nogil
+
+# Moves the anchors to the nodes' present values.
+cdef void move_padding(
+    Sweeps* sweeps, const Problem* problem, double* anchor
+) noexcept nogil
+
+# Keeps a copy of the data, less their centre, for `amplify`.
+cdef void load_data(Sweeps* sweeps, const Problem* problem) noexcept nogil
+
+# Adds `amount` times that copy to the data.
+cdef void amplify(Sweeps* sweeps, double amount) noexcept nogil
+
+# Copies the flow back, and the values too unless `value` is NULL.
+cdef void store(const Sweeps* sweeps, Problem* problem, double* value) noexcept nogil
+
+cdef SweepSurvey survey_of(const Sweeps* sweeps, const Problem* problem) noexcept nogil
