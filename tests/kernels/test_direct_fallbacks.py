@@ -1,4 +1,4 @@
-"""The direct operators run their AVX2 loops or their portable ones, and these agree."""
+"""The direct operators run their vector loops or their portable ones, which agree."""
 
 import os
 import pickle
@@ -9,47 +9,52 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 SCRIPT = """
 import pickle, sys
 import numpy as np
 import fusedprox
 from fusedprox._kernels.core import finite, pooling, sort
-from fusedprox._kernels.prox import complete
+from fusedprox._kernels.prox import complete, tv1d_lanes
 
 modules = finite, pooling, sort, complete
 assert not any(module.ran_avx2() for module in modules)
 X = np.random.default_rng(0).normal(size=(3000, 2)).round(3)
-answers = {"clusterpath": fusedprox.clusterpath(X).centroids}
+answers = fusedprox.clusterpath(X).centroids, fusedprox.prox_tv1d(X, 0.5, axis=0)
 ran = {module.__name__: module.ran_avx2() for module in modules}
-pickle.dump((answers, ran), sys.stdout.buffer)
+pickle.dump((answers, ran, tv1d_lanes.ran_avx512()), sys.stdout.buffer)
 """
 
 
-def run(disable):
-    environment = os.environ | {"FUSEDPROX_DISABLE_AVX2": disable}
+def run(disabled=None):
+    environment = {k: v for k, v in os.environ.items() if "FUSEDPROX_DISABLE" not in k}
+    if disabled:
+        environment[f"FUSEDPROX_DISABLE_{disabled}"] = "1"
     command = [sys.executable, "-P", "-c", SCRIPT]
     return pickle.loads(subprocess.check_output(command, env=environment))
 
 
 @pytest.fixture(scope="module")
 def default():
-    return run("0")
+    return run()
 
 
-def test_avx2_runs_where_the_processor_has_it(default):
+def test_vector_loops_run_where_the_processor_has_them(default):
     if (sys.platform, platform.machine()) != ("linux", "x86_64"):
         pytest.skip("the processor's features are read from Linux")
-    has_avx2 = "avx2" in Path("/proc/cpuinfo").read_text().split()
-    _, ran = default
-    assert ran == dict.fromkeys(ran, has_avx2)
+    features = Path("/proc/cpuinfo").read_text().split()
+    _, ran_avx2, ran_avx512 = default
+    assert ran_avx2 == dict.fromkeys(ran_avx2, "avx2" in features)
+    assert ran_avx512 == ("avx512f" in features)
 
 
-def test_the_portable_loops_run_on_request_and_agree(default):
-    (portable, ran), (ours, _) = run("1"), default
-    assert ran == dict.fromkeys(ran, False)
-    for name, answer in ours.items():
-        assert_allclose(portable[name], answer, rtol=0, atol=1e-14, err_msg=name)
-        n_levels = [[len(np.unique(x)) for x in a] for a in (portable[name], answer)]
-        assert n_levels[0] == n_levels[1]
+@pytest.mark.parametrize("disabled", ["AVX2", "AVX512"])
+def test_the_fallbacks_run_on_request_and_agree(default, disabled):
+    (path, chain), ran_avx2, ran_avx512 = run(disabled)
+    (our_path, our_chain), our_avx2, _ = default
+    assert not ran_avx512
+    assert ran_avx2 == {k: ran and disabled != "AVX2" for k, ran in our_avx2.items()}
+    assert_array_equal(chain, our_chain)
+    assert_allclose(path, our_path, rtol=0, atol=1e-14)
+    assert [len(np.unique(x)) for x in path] == [len(np.unique(x)) for x in our_path]

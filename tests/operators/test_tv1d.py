@@ -89,6 +89,46 @@ def test_smooth_signals(kind):
         assert_chain_optimal(x, y, lam * factors, weights, rtol=1e-14)
 
 
+def rough(kind, n, seed=0):
+    noise = np.random.default_rng(seed).normal(size=n)
+    return {
+        "noise": noise,
+        "whole-numbers": noise.round(),
+        "walk": noise.cumsum(),
+        "zigzag": 4.0 * (np.arange(n) % 2),
+        "smooth-between-jumps": 9 * (np.arange(n) // 150 % 2) + np.arange(n) / 500,
+        "noise-and-sine": np.where(np.arange(n) // 2500 % 2, smooth("sine", n), noise),
+    }[kind]
+
+
+ROUGH = ["noise", "whole-numbers", "walk", "zigzag", "smooth-between-jumps"]
+
+
+@pytest.mark.parametrize("kind", [*ROUGH, "noise-and-sine"])
+@pytest.mark.parametrize("n", [272, 273, 3945, 30_000])
+def test_rough_signals(kind, n):
+    # These are long enough for the scans that run side by side.
+    y = rough(kind, n)
+    for lam in (0, 1e-300, 0.05, 0.25, 0.5, 0.9, 1):
+        x = prox_tv1d(y, lam)
+        assert_chain_optimal(x, y, lam, rtol=1e-15)
+        in_place = y.copy()
+        assert_array_equal(prox_tv1d(in_place, lam, out=in_place), x)
+
+
+@given(st.sampled_from(ROUGH), st.integers(273, 1500), st.floats(0, 1.5))
+def test_rough_signals_match_the_weighted_scan(kind, n, lam):
+    y = rough(kind, n, seed=n)
+    expected = prox_tv1d(y, np.full(n - 1, lam))
+    assert_allclose(prox_tv1d(y, lam), expected, rtol=0, atol=1e-13)
+
+
+def test_rough_signals_keep_their_digits():
+    y = np.round(rough("noise", 5000) * 2**20) / 2**20
+    shifted = prox_tv1d(y + 1e9, 0.5) - 1e9
+    assert_allclose(shifted, prox_tv1d(y, 0.5), rtol=0, atol=np.spacing(1e9))
+
+
 @pytest.mark.parametrize("kind", ["sine", "rough-slope"])
 def test_a_long_smooth_signal(kind):
     # A quadratic method would need minutes.

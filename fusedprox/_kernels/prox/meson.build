@@ -4,6 +4,7 @@ modules = [
   'group_l2',
   'sorted_l1',
   'tv1d',
+  'tv1d_lanes',
 ]
 
 home = 'fusedprox/_kernels' / folder

@@ -8,7 +8,8 @@ tube. Two methods find the plateaus, and take turns:
 - `scan` narrows the interval of feasible values until it is empty, as in Condat, "A
   direct algorithm for 1D total variation denoising", 2013. It keeps nothing of what it
   read beyond the plateau. That is the fastest way through noise, but quadratic on a
-  smooth rise, where it reads far ahead for each short plateau.
+  smooth rise, where it reads far ahead for each short plateau. On rough data,
+  tv1d_lanes.pyx runs many scans at once.
 - `pool_monotone` takes over when the scan has reread too much. While x rises it is an
   isotonic regression, so pooled blocks remember all that was read ahead. The first
   step down comes after every node that was read for a step up, so one stack is enough,
@@ -27,6 +28,7 @@ from fusedprox._kernels.core.interrupt cimport interrupted
 from fusedprox._kernels.core.pooling cimport PooledBlock, block_gap, joined
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 from fusedprox._kernels.core.vector cimport data_or_null
+from fusedprox._kernels.prox.tv1d_lanes cimport scan_in_lanes
 
 cnp.import_array()
 
@@ -42,6 +44,8 @@ cdef enum:
     MIN_RECYCLED = 256
     MAX_SCALE_EXPONENT = 1000  # a larger power of two might overflow
     NODES_BETWEEN_POLLS = 1 << 20
+    # Lanes that stop are tried again this much later, so that failures cost little.
+    NODES_BETWEEN_LANES = 1 << 13
 
 # With weights below 2 no dual value reaches this, so it can stand for infinity.
 cdef double MAX_LAM = 1e200
@@ -110,12 +114,11 @@ cdef inline void fill(
         start += FILL_WIDTH
 
 
-cdef void scan(Chain chain, SolvedPrefix* solved) noexcept nogil:
-    # Settles plateaus until the chain ends, it has reread too much or must poll.
+cdef bint scan(Chain chain, SolvedPrefix* solved, Py_ssize_t stop) noexcept nogil:
+    # Settles plateaus up to `stop` or the end. It fails if it has reread too much.
     cdef const double* y = chain.y
     cdef double* x = solved.x
     cdef Py_ssize_t last = chain.n - 1, start = solved.start, rereads = 0
-    cdef Py_ssize_t next_poll = min(last, start + NODES_BETWEEN_POLLS)
     cdef Py_ssize_t limit = 0 if x == y else chain.n
     cdef Py_ssize_t k, low_end, high_end, end
     cdef double dual = solved.dual, anchor, heaviest, excess, weight, inverse, step
@@ -124,7 +127,8 @@ cdef void scan(Chain chain, SolvedPrefix* solved) noexcept nogil:
     cdef double[2] directions = [-1.0, 1.0]
     cdef bint up = False
 
-    while start < next_poll and rereads <= MAX_REREADS:
+    stop = min(stop, last)
+    while start < stop and rereads <= MAX_REREADS:
         anchor = y[start]
         heaviest = weight = weight_at(chain, start)
         excess = 0.0
@@ -151,7 +155,7 @@ cdef void scan(Chain chain, SolvedPrefix* solved) noexcept nogil:
                 if low <= floor <= high:
                     fill(x, start, last + 1, 0, anchor + floor)
                     solved.start = last + 1
-                    return
+                    return True
                 break
             inverse = 1.0 / weight
             floor = (excess - (dual + lam_at(chain, k))) * inverse
@@ -178,6 +182,7 @@ cdef void scan(Chain chain, SolvedPrefix* solved) noexcept nogil:
         x[last] = y[last] - dual / weight_at(chain, last)
         start += 1
     solved.start, solved.dual, solved.direction = start, dual, directions[up]
+    return start > last or rereads <= MAX_REREADS
 
 
 cdef void copy_ramp(PlainChain chain, SolvedPrefix* solved) noexcept nogil:
@@ -316,14 +321,20 @@ cdef int solve_chain(
     Chain chain, double* x, PooledBlock* blocks, StopToken* token
 ) noexcept nogil:
     cdef SolvedPrefix solved = SolvedPrefix(x, 0, 0.0, 0.0)
-    cdef Py_ssize_t next_poll = NODES_BETWEEN_POLLS
+    cdef Py_ssize_t next_poll = NODES_BETWEEN_POLLS, next_lanes = 0
     while True:
-        scan(chain, &solved)
-        if solved.start == chain.n:
-            return OK
-        if Chain is PlainChain:
-            copy_ramp(chain, &solved)
-        pool_monotone(chain, &solved, blocks, token)
+        if solved.start >= next_lanes:
+            if Chain is PlainChain:
+                # The stack of blocks is empty here, so the lanes borrow its memory.
+                solved.start = scan_in_lanes(
+                    chain.y, chain.n, chain.lam, x, solved.start, next_poll,
+                    &solved.dual, <double*>blocks,
+                )
+            next_lanes = solved.start + NODES_BETWEEN_LANES
+        if not scan(chain, &solved, next_lanes):
+            if Chain is PlainChain:
+                copy_ramp(chain, &solved)
+            pool_monotone(chain, &solved, blocks, token)
         if solved.start == chain.n:
             return OK
         if solved.start >= next_poll or (token != NULL and token.stopped):
