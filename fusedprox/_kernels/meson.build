@@ -21,6 +21,9 @@ cyutility = custom_target(
 )
 py.extension_module('_cyutility', cyutility, install: true, subdir: 'fusedprox/_kernels')
 
+# For kernels whose loops are so short that counting is a fifth of their work.
+unrolled = cc.get_supported_arguments('-funroll-loops')
+
 foreach folder : folders
   subdir(folder)
 endforeach

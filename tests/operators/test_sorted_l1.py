@@ -74,6 +74,36 @@ def test_long_vectors(first, data):
     assert_allclose(prox_sorted_l1(y, weights), expected, rtol=1e-12, atol=1e-12)
 
 
+@pytest.mark.parametrize("n", [31, 32, 33, 1001, 70_000])
+@pytest.mark.parametrize("pooling", ["pairs", "all", "random", "leftward"])
+def test_patterns_of_pooling_in_place(pooling, n):
+    rng, k = np.random.default_rng(n), np.arange(n)
+    # The magnitudes less the weights, from the largest magnitude down.
+    differences = {
+        "pairs": n - (k ^ 1),
+        "all": k,
+        "random": rng.random(n) - 0.2,
+        "leftward": np.append(1 - k[1:] / n, n),
+    }[pooling]
+    rises = np.maximum(np.diff(differences, append=differences[-1]), 0) + 1e-3
+    weights = rises[::-1].cumsum()[::-1] + 0.2
+    y = rng.permutation((differences + weights) * rng.choice([-1, 1], n))
+    y[rng.integers(n)] = -0.0
+    expected = sorted_l1_reference(y, weights)
+    x = prox_sorted_l1(y, weights, out=y)
+    assert_allclose(x, expected, rtol=1e-12, atol=1e-12)
+    assert not np.signbit(x[x == 0]).any()
+
+
+def test_a_sample_that_misses_the_zeros():
+    # Evenly spaced entries are large, so the others are sorted though they end at zero.
+    y = np.where(np.arange(640) % 20 == 10, -5.0, -0.1)
+    weights = np.linspace(1, 0.5, 640)
+    x = prox_sorted_l1(y, weights)
+    assert_allclose(x, sorted_l1_reference(y, weights), rtol=1e-14)
+    assert np.count_nonzero(x) == np.count_nonzero(np.signbit(x)) == 32
+
+
 def test_ties_on_the_edges_of_the_histogram():
     # The small weights at the end belong to the ties, which therefore survive.
     for level in np.arange(1, 21) / 10:

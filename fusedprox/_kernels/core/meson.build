@@ -10,6 +10,7 @@ modules = [
 home = 'fusedprox/_kernels' / folder
 py.install_sources('__init__.py', subdir: home)
 foreach name : modules
-  py.extension_module(name, name + '.pyx', kwargs: kernel_options, subdir: home)
+  flags = name == 'sort' ? unrolled : []
+  py.extension_module(name, name + '.pyx', c_args: flags, kwargs: kernel_options, subdir: home)
   py.install_sources(name + '.pyi', subdir: home)
 endforeach

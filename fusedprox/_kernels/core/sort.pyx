@@ -17,7 +17,7 @@ from libc.string cimport memcpy, memset
 
 from fusedprox._kernels.core.avx2_record cimport avx2_ran, note_avx2
 from fusedprox._kernels.core.interrupt cimport Interrupt, interrupted
-from fusedprox._kernels.core.simd cimport avx2_void, use_avx2
+from fusedprox._kernels.core.simd cimport avx2_void, prefetch, use_avx2
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 
 cdef bint AVX2 = use_avx2()
@@ -37,6 +37,8 @@ cdef enum:
     LINEAR_ROUNDS = 3  # deeper rounds take their keys from the bit patterns
     # Keys are computed this many at a time, by a loop that vectorises.
     KEY_BATCH = 512
+    # There are too many buckets for the processor to foresee their next cache lines.
+    PREFETCH_DISTANCE = 16
     VALUES_BETWEEN_POLLS = 1 << 20
 
 
@@ -140,12 +142,27 @@ cdef inline uint32_t key_of(const Quantiser* q, double value) noexcept nogil:
     return <uint32_t>((<uint64_t>ordered_bits(value) - q.low_bits) >> q.shift)
 
 
-cdef inline void quantise(
+cdef inline void fill_keys(
     Quantiser q, const double* values, Py_ssize_t n, uint32_t* keys
 ) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(n):
         keys[i] = key_of(&q, values[i])
+
+
+cdef avx2_void fill_keys_avx2(
+    Quantiser q, const double* values, Py_ssize_t n, uint32_t* keys
+) noexcept nogil:
+    fill_keys(q, values, n, keys)
+
+
+cdef inline void quantise(
+    Quantiser q, const double* values, Py_ssize_t n, uint32_t* keys
+) noexcept nogil:
+    if AVX2:
+        fill_keys_avx2(q, values, n, keys)
+    else:
+        fill_keys(q, values, n, keys)
 
 
 cdef inline void counts_to_starts(uint32_t* counts, Py_ssize_t n_bins) noexcept nogil:
@@ -200,7 +217,7 @@ cdef void split_into_buckets(
     cdef Quantiser q = make_quantiser(extent, key_bits, r.linear_rounds > 0)
     cdef uint32_t[1 << MAX_BUCKET_BITS] ends
     cdef uint32_t* keys = scratch.keys
-    cdef Py_ssize_t n_buckets = 1 << key_bits, start = 0, size, i, place, b
+    cdef Py_ssize_t n_buckets = 1 << key_bits, start = 0, size, i, place, ahead, b
 
     memset(ends, 0, n_buckets * sizeof(uint32_t))
     while start < r.n:
@@ -222,6 +239,9 @@ cdef void split_into_buckets(
         for i in range(size):
             place = ends[keys[i]]
             ends[keys[i]] += 1
+            ahead = min(place + PREFETCH_DISTANCE, r.n - 1)
+            prefetch(&r.out_values[ahead])
+            prefetch(&r.out_tags[ahead])
             r.out_values[place] = r.values[start + i]
             r.out_tags[place] = r.tags[start + i] if r.tags else <int32_t>(start + i)
         start += size

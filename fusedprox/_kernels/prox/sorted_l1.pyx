@@ -12,20 +12,19 @@ move no other. A histogram finds such a rank, so that only the rest need sorting
 cimport numpy as cnp
 from libc.float cimport DBL_MAX
 from libc.math cimport fabs
-from libc.stdint cimport int32_t
+from libc.stdint cimport int32_t, uint32_t
 from libc.string cimport memset
 
 from fusedprox._kernels.core.batch cimport LineOperator
 from fusedprox._kernels.core.interrupt cimport POLL_MASK, StopToken, interrupted
 from fusedprox._kernels.core.pooling cimport (
-    BlockArrays,
+    PooledBlock,
+    block_gap,
     block_mean,
-    blocks_bytes,
-    blocks_in,
-    get_block,
-    push_block,
+    joined,
     single_block,
 )
+from fusedprox._kernels.core.simd cimport prefetch
 from fusedprox._kernels.core.sort cimport sort_tagged, sort_workspace_bytes
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 from fusedprox._kernels.core.vector cimport is_plain_vector
@@ -38,6 +37,9 @@ cdef enum:
     ENTRIES_A_BIN = 4  # finer bins would cost more than the sorting that they save
     # Fewer entries than this are sorted without a histogram.
     MIN_SCREENED = 32
+    # So are any, if under a quarter of this many samples are below the first weight.
+    N_SAMPLES = 32
+    PREFETCH_DISTANCE = 32  # entries ahead, to cover the latency of memory
 
 # A first weight above this outweighs the sum of any data.
 cdef double MAX_WEIGHT = 1e160
@@ -54,12 +56,18 @@ cdef bint weights_fall(const double* weights, Py_ssize_t n) noexcept nogil:
 cdef double zero_threshold(
     const double* y, const double* weights, Py_ssize_t n
 ) noexcept nogil:
-    # Returns a magnitude at or below which every entry ends at zero.
+    # Returns a magnitude at or below which every entry ends at zero, or -1 where so few
+    # do that they are not worth setting aside.
     cdef int32_t[MAX_BINS + 2] counts
     cdef Py_ssize_t n_bins = min(n // ENTRIES_A_BIN, MAX_BINS), rank = n, b = 0, i
+    cdef Py_ssize_t n_small = 0
     cdef double lowest = weights[n - 1], width, scale, place
     if n < MIN_SCREENED:
         return lowest
+    for i in range(N_SAMPLES):
+        n_small += fabs(y[(2 * i + 1) * n // (2 * N_SAMPLES)]) <= weights[0]
+    if 4 * n_small < N_SAMPLES:
+        return -1.0
     width = (weights[0] - lowest) / n_bins
     scale = 1.0 / width
     if scale > DBL_MAX:
@@ -78,10 +86,82 @@ cdef double zero_threshold(
     return lowest + max(b - 1.5, 0.0) * width
 
 
+cdef inline Py_ssize_t start_of(PooledBlock block) noexcept nogil:
+    return block.end - <Py_ssize_t>block.weight
+
+
+cdef int make_rising(
+    double* x, Py_ssize_t n, PooledBlock* stack, StopToken* token
+) noexcept nogil:
+    # Isotonic regression in place. Most entries often stay alone, so the stack holds
+    # only blocks of two or more, and an entry between those is read where it stands.
+    cdef Py_ssize_t depth = 0, k = 0, stop, b
+    cdef PooledBlock block, left
+    cdef bint stacked
+    cdef double mean
+    while k < n - 1:
+        if k > 0 and interrupted(token):
+            return INTERRUPTED
+        stop = min(k + POLL_MASK, n - 1)
+        while k < stop:
+            if x[k] <= x[k + 1]:
+                k += 1
+                continue
+            block = PooledBlock(x[k], x[k + 1] - x[k], 2.0, k + 2)
+            while True:
+                # Entries on the right have unit weight, so they need no full join.
+                while block.end < n and (
+                    (x[block.end] - block.anchor) * block.weight <= block.excess
+                ):
+                    block.excess += x[block.end] - block.anchor
+                    block.weight += 1.0
+                    block.end += 1
+                if k == 0:
+                    break
+                stacked = depth > 0 and stack[depth - 1].end == k
+                if stacked:
+                    left = stack[depth - 1]
+                else:
+                    left = single_block(x[k - 1], 1.0, k - 1)
+                if block_gap(left, block) > 0:
+                    break
+                block, k, depth = joined(left, block), start_of(left), depth - stacked
+            stack[depth], k = block, block.end
+            depth += 1
+    for b in range(depth):
+        k, mean = start_of(stack[b]), block_mean(stack[b])
+        x[k] = x[k + 1] = x[stack[b].end - 1] = mean  # most blocks need no loop
+        for k in range(k + 2, stack[b].end - 1):
+            x[k] = mean
+    return OK
+
+
+cdef inline int32_t tag_of(Py_ssize_t i, double value) noexcept nogil:
+    # Twice the index, plus 1 for a negative entry.
+    return <int32_t>(2 * <uint32_t>i + (value < 0))
+
+
+cdef int write_entries(
+    const double* keys, uint32_t* tags, Py_ssize_t n, double* out, StopToken* token
+) noexcept nogil:
+    cdef double[2] signs = [-1.0, 1.0]
+    cdef Py_ssize_t k = 0, stop
+    while k < n - PREFETCH_DISTANCE:
+        if k > 0 and interrupted(token):
+            return INTERRUPTED
+        stop = min(k + POLL_MASK, n - PREFETCH_DISTANCE)
+        while k < stop:
+            prefetch(&out[tags[k + PREFETCH_DISTANCE] >> 1])
+            out[tags[k] >> 1] = keys[k] * signs[tags[k] & 1]
+            k += 1
+    for k in range(k, n):
+        out[tags[k] >> 1] = keys[k] * signs[tags[k] & 1]
+    return OK
+
+
 cdef size_t sorted_l1_workspace_bytes(Py_ssize_t n) noexcept nogil:
-    # The sort's input and scratch space later hold the blocks.
-    cdef size_t tagged = (n + (n + 1) // 2) * sizeof(double)
-    return tagged + max(tagged + sort_workspace_bytes(n), blocks_bytes(n))
+    # The unsorted tags and the sort's 12 bytes an entry also hold n / 2 blocks.
+    return 2 * n * sizeof(double) + sort_workspace_bytes(n)
 
 
 cdef int solve_sorted_l1(
@@ -92,52 +172,53 @@ cdef int solve_sorted_l1(
     void* workspace,
     StopToken* token=NULL,
 ) noexcept nogil:
-    cdef Py_ssize_t tagged = n + (n + 1) // 2, kept = 0, depth = 0, start = 0, i, k, b
-    cdef double* sorted_keys = <double*>workspace
-    cdef double* keys = sorted_keys + tagged
-    cdef int32_t* tags = <int32_t*>(keys + n)
-    cdef void* scratch = keys + tagged
-    cdef BlockArrays blocks = blocks_in(keys, n)  # once the sort has read its input
-    cdef int32_t* order
-    cdef int32_t negative
-    cdef double threshold = weights[0], magnitude
-    cdef double[2] signed_values
+    cdef Py_ssize_t kept = 0, nonzero, i, k
+    cdef double threshold = weights[0], value
     if threshold == weights[n - 1] or threshold > MAX_WEIGHT:
         for i in range(n):
             out[i] = shrunk(y[i], threshold)
         return OK
 
+    # The sort reads its keys from `out`, to spare fresh memory, and the stack of blocks
+    # takes over from its tags and scratch space.
+    cdef double* keys = out
+    cdef double* sorted_keys = <double*>workspace
+    cdef int32_t* sorted_tags = <int32_t*>(sorted_keys + n)
+    cdef int32_t* tags = sorted_tags + n
+    cdef void* scratch = tags + n
+    cdef PooledBlock* stack = <PooledBlock*>(tags + n % 2)
+
+    # A key is minus a magnitude, so that keys rise as magnitudes fall.
     threshold = zero_threshold(y, weights, n)
-    for i in range(n):
-        tags[kept] = <int32_t>i
-        kept += fabs(y[i]) > threshold
-    # Keys rise as magnitudes fall. A tag is the index, inverted for a negative entry.
-    for k in range(kept):
-        keys[k] = -fabs(y[tags[k]])
-        tags[k] ^= -<int32_t>(y[tags[k]] < 0)
-    order = <int32_t*>(sorted_keys + kept)
-    if sort_tagged(keys, tags, kept, sorted_keys, order, scratch, token) != OK:
+    if threshold < 0:
+        kept = n
+        for i in range(n):
+            tags[i] = tag_of(i, y[i])
+        for i in range(n):
+            keys[i] = -fabs(y[i])
+    else:
+        for i in range(n):
+            tags[kept] = <int32_t>i
+            kept += fabs(y[i]) > threshold
+        for k in range(kept):
+            value = y[tags[k]]
+            keys[k], tags[k] = -fabs(value), tag_of(tags[k], value)
+    if sort_tagged(keys, tags, kept, sorted_keys, sorted_tags, scratch, token) != OK:
         return INTERRUPTED
     for k in range(kept):
-        if k & POLL_MASK == POLL_MASK and interrupted(token):
-            return INTERRUPTED
-        depth = push_block(
-            blocks, depth, single_block(sorted_keys[k] + weights[k], 1.0, k), 0.0
-        )
+        sorted_keys[k] += weights[k]
+    if make_rising(sorted_keys, kept, stack, token) != OK:
+        return INTERRUPTED
 
-    memset(out, 0, n * sizeof(double))
-    for b in range(depth):
-        magnitude = -block_mean(get_block(blocks, b))
-        if magnitude <= 0:
-            break
-        signed_values[0], signed_values[1] = magnitude, -magnitude
-        for k in range(start, blocks.end[b]):
-            if k & POLL_MASK == POLL_MASK and interrupted(token):
-                return INTERRUPTED
-            negative = order[k] < 0
-            out[order[k] ^ -negative] = signed_values[negative]
-        start = blocks.end[b]
-    return OK
+    nonzero = kept
+    while nonzero > 0 and sorted_keys[nonzero - 1] >= 0:
+        nonzero -= 1
+    if kept < n:
+        memset(out, 0, n * sizeof(double))
+    else:
+        for k in range(nonzero, n):
+            out[<uint32_t>sorted_tags[k] >> 1] = 0.0
+    return write_entries(sorted_keys, <uint32_t*>sorted_tags, nonzero, out, token)
 
 
 def are_falling_weights(weights, Py_ssize_t n):
