@@ -34,6 +34,25 @@ def test_matches_isotonic_regression(kind, n, weighted):
         assert_allclose([cold, warm], [expected, expected], rtol=0, atol=1e-12 * n)
 
 
+@pytest.mark.parametrize(
+    ("shuffled", "dtype"), [(True, float), (True, np.float32), (False, float)]
+)
+def test_a_column_whose_table_is_read_in_slices(shuffled, dtype):
+    # The second column has too few cells for slices, and so has the first at the end.
+    n, rng = 340_000, np.random.default_rng(0)
+    y = rng.exponential(32, size=n).round().cumsum()  # whole numbers pool exactly
+    X = np.column_stack([y, y // 300]).astype(dtype)
+    X = rng.permutation(X) if shuffled else X
+    lams = [1.6, 9.6, 16]
+    path = clusterpath(X, lams, n_threads=1).centroids
+    assert 1 < len(np.unique(path[-1, :, 0])) < n / 8
+    for lam, centroids in zip(lams, path, strict=True):
+        for column, x in zip(X.T, centroids.T, strict=True):
+            assert_allclose(
+                x, prox_tv_complete(column, lam), rtol=0, atol=np.spacing(X.max())
+            )
+
+
 def test_outliers_leave_the_other_digits():
     y = np.random.default_rng(0).normal(size=2000)
     near, far = (

@@ -8,8 +8,8 @@ import numpy as np
 
 cimport numpy as cnp
 from cython cimport floating
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
-from libc.string cimport memset
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t
+from libc.string cimport memcpy, memset
 
 from fusedprox._kernels.core.interrupt cimport (
     POLL_MASK,
@@ -47,6 +47,10 @@ cdef enum:
     # Tables of this many cells stay in the first and the second level of cache.
     FEW_CELLS = 1 << 11
     CACHED_CELLS = 1 << 16
+    # A table of more cells is read in slices that fit the second level: see `Slices`.
+    MIN_SLICED_CELLS = 1 << 18
+    SLICE_BITS = 15
+    SLICE = 1 << SLICE_BITS
     # How many rows ahead a load is requested, to cover the latency of memory.
     PREFETCH_DISTANCE = 48
     OUT_PREFETCH_DISTANCE = 256
@@ -54,6 +58,23 @@ cdef enum:
     # Renumbering costs a pass over the rows, so it waits for this many cells a block.
     CELLS_A_BLOCK = 8
     LAMS_BETWEEN_POLLS = 64  # on a short column
+
+# The table gives each row its centroid, or its new cell.
+ctypedef fused Entry:
+    float
+    double
+    int32_t
+
+
+# Looking up rows in a large table would miss the cache at each. So the rows are listed
+# by the slice of the table that holds their cell, and in their own order within it. A
+# first pass turns each slice into its rows' values, and a second merges those lists.
+cdef struct Slices:
+    Py_ssize_t n  # 0 if the table is read directly
+    uint16_t* cells  # of the listed rows, within their slice
+    int32_t* starts  # of each slice's list, and the end of the last
+    int32_t* cursors
+    double* copy  # of the slice at hand
 
 
 # Output is written in row order, by looking up each row's cell in a table of values.
@@ -70,7 +91,7 @@ cdef struct Column:
     int32_t* cell_of_row
     int32_t* cell_ends  # in sorted places; kept only to look up `heights`
     uint8_t* ends_block  # whether each cell is the last of its block
-    int32_t* block_of_cell  # while the cells are renumbered, in the table's memory
+    Slices slices
 
 
 # Where a column is sorted. The blocks, cells and table take this memory over.
@@ -230,42 +251,80 @@ cdef void advance_column(Column* c, double lam) noexcept nogil:
     c.n_blocks = depth
 
 
-cdef void make_blocks_the_cells(Column* c) noexcept nogil:
-    cdef int32_t* block_of_cell = c.block_of_cell
-    cdef int32_t* cell_of_row = c.cell_of_row
-    cdef Py_ssize_t cell, i
-    cdef int32_t b = 0
-    mark_block_ends(c, <uint32_t>c.n_cells)
-    for cell in range(c.n_cells):
-        block_of_cell[cell] = b
-        b += c.ends_block[cell]
+cdef void slice_table(Column* c) noexcept nogil:
+    cdef Slices s = c.slices
+    cdef const int32_t* cells = c.cell_of_row
+    cdef Py_ssize_t n_slices = (c.n_cells + SLICE - 1) >> SLICE_BITS, n_jumps = 0, i
+    memset(s.starts, 0, (n_slices + 1) * sizeof(int32_t))
     for i in range(c.n):
-        cell_of_row[i] = block_of_cell[cell_of_row[i]]
-    c.n_cells = c.n_blocks
-    for i in range(c.n_blocks):
-        if c.heights:
-            c.cell_ends[i] = c.cell_ends[c.blocks.end[i] - 1]
-        c.blocks.end[i] = i + 1
+        s.starts[(cells[i] >> SLICE_BITS) + 1] += 1
+        n_jumps += (cells[i] ^ cells[max(i - 1, 0)]) >= SLICE
+    if 2 * n_jumps < c.n:
+        return  # the rows are so nearly sorted that they stay in one slice
+    for i in range(n_slices):
+        s.cursors[i] = s.starts[i]
+        s.starts[i + 1] += s.starts[i]
+    for i in range(c.n):
+        s.cells[s.cursors[cells[i] >> SLICE_BITS]] = cells[i] & (SLICE - 1)
+        s.cursors[cells[i] >> SLICE_BITS] += 1
+    c.slices.n = n_slices
 
 
-cdef inline void look_up(
-    const double* table, bint large, const int32_t* cells, Py_ssize_t n, floating* out
-) noexcept nogil:
+cdef void look_up_by_slices(const Column* c, Entry* out) noexcept nogil:
+    cdef Slices s = c.slices
+    cdef double* table = c.table
+    cdef const int32_t* cells = c.cell_of_row
+    cdef Py_ssize_t last = c.n - 1, k, size, i, place
+    # Every cell has a row, so from the back a list overwrites no unread slice.
+    for k in range(s.n - 1, -1, -1):
+        size = min(SLICE, c.n_cells - k * SLICE)
+        memcpy(s.copy, table + k * SLICE, size * sizeof(double))
+        for i in range(s.starts[k], s.starts[k + 1]):
+            table[i] = s.copy[s.cells[i]]
+        s.cursors[k] = s.starts[k]
+    for i in range(last + 1):
+        place = s.cursors[cells[i] >> SLICE_BITS]
+        s.cursors[cells[i] >> SLICE_BITS] += 1
+        prefetch(&table[min(place + 2 * CACHE_LINE, last)])
+        out[i] = <Entry>table[place]
+
+
+cdef void look_up(const Column* c, Entry* out) noexcept nogil:
+    cdef const double* table = c.table
+    cdef const int32_t* cells = c.cell_of_row
+    cdef Py_ssize_t n = c.n, start = 0, i
+    cdef bint large = c.n_cells > CACHED_CELLS
+    cdef Entry[CACHE_LINE] line
+    if c.slices.n:
+        look_up_by_slices(c, out)
+        return
     # Stores to memory that is not in the cache queue up, so they go a line at a time.
-    cdef floating[CACHE_LINE] line
-    cdef Py_ssize_t start = 0, i
     while start + CACHE_LINE + PREFETCH_DISTANCE <= n:
         if large:
             for i in range(CACHE_LINE):
                 prefetch(&table[cells[start + PREFETCH_DISTANCE + i]])
         prefetch(&out[min(start + OUT_PREFETCH_DISTANCE, n - 1)])
         for i in range(CACHE_LINE):
-            line[i] = <floating>table[cells[start + i]]
+            line[i] = <Entry>table[cells[start + i]]
         for i in range(CACHE_LINE):
             out[start + i] = line[i]
         start += CACHE_LINE
     for i in range(start, n):
-        out[i] = <floating>table[cells[i]]
+        out[i] = <Entry>table[cells[i]]
+
+
+cdef void make_blocks_the_cells(Column* c) noexcept nogil:
+    cdef Py_ssize_t b = 0, i
+    mark_block_ends(c, <uint32_t>c.n_cells)
+    for i in range(c.n_cells):
+        c.table[i] = b
+        b += c.ends_block[i]
+    look_up(c, c.cell_of_row)
+    c.n_cells = c.n_blocks
+    for i in range(c.n_blocks):
+        if c.heights:
+            c.cell_ends[i] = c.cell_ends[c.blocks.end[i] - 1]
+        c.blocks.end[i] = i + 1
 
 
 cdef void write_column(const Column* c, double lam, floating* out) noexcept nogil:
@@ -285,7 +344,7 @@ cdef void write_column(const Column* c, double lam, floating* out) noexcept nogi
         for cell in range(c.n_cells - 1, -1, -1):
             b -= ends_block[cell]
             table[cell] = table[b]
-    look_up(table, c.n_cells > CACHED_CELLS, c.cell_of_row, c.n, out)
+    look_up(c, out)
 
 
 cdef struct PathRequest:
@@ -319,8 +378,9 @@ cdef int load_column(
 cdef int trace_column(
     Column* c, const PathRequest* request, Py_ssize_t j, StopToken* token
 ) noexcept nogil:
-    cdef Py_ssize_t step, offset
+    cdef Py_ssize_t step, offset, n_cells = 0
     cdef double lam
+    c.slices.n = 0
     if load_column(c, request, j, token) != OK:
         return INTERRUPTED
     for step in range(request.n_lams):
@@ -333,6 +393,11 @@ cdef int trace_column(
             return INTERRUPTED
         if c.n_cells > FEW_CELLS and 1 < c.n_blocks <= c.n_cells // CELLS_A_BLOCK:
             make_blocks_the_cells(c)
+        if c.n_cells != n_cells:
+            n_cells, c.slices.n = c.n_cells, 0
+            # Listing the rows pays from the second lam that uses the lists.
+            if n_cells > MIN_SLICED_CELLS and step + 1 < request.n_lams:
+                slice_table(c)
         offset = (request.rising[step] * request.p + j) * c.n
         if request.single_out:
             write_column(c, lam, <float*>request.out + offset)
@@ -385,9 +450,15 @@ def trace_columns(
     c.n, c.weights = n, make_weights(<double*>data_or_null(sample_weight), n)
     c.blocks, c.cell_of_row = blocks_in(first, n), <int32_t*>second
     c.table = <double*>(c.cell_of_row + padded)
-    c.block_of_cell = <int32_t*>c.table
     c.cell_ends = <int32_t*>(c.table + padded) if request.heights else NULL
     c.ends_block = <uint8_t*>second + padded * (per_row - 1)
+    if n > MIN_SLICED_CELLS:
+        cells, copy = np.empty(n, np.uint16), np.empty(SLICE)
+        starts, cursors = np.empty((2, n // SLICE + 2), np.int32)
+        c.slices = Slices(
+            0, <uint16_t*>data_or_null(cells), <int32_t*>data_or_null(starts),
+            <int32_t*>data_or_null(cursors), <double*>data_or_null(copy),
+        )
     with nogil:
         for j in range(start, stop):
             status = trace_column(&c, &request, j, &interrupt.token)
