@@ -143,9 +143,12 @@ def comparisons() -> Iterator[Row]:
         lams = ten_lams(X)
         ours = partial(solve, "cpaint", X, lams)
         name = f"clusterpath, n = {n:,}"
-        target = 8 if n == 100 else 3 if n >= 5_000 else None
+        target = 8 if n == 100 else 5 if n >= 5_000 else None
         peers = {"SciPy recipe": partial(scipy_recipe, X, lams)}
         yield from race(name, ours, peers, target=target)
+        if n in (10**4, 10**6, 10**7):
+            floor = {"filling its output": partial(np.full, (len(lams), *X.shape), 1.0)}
+            yield from race(name, ours, floor, difference=None)
         if n == 10**6:
             two_threads = partial(ours, n_threads=2)
             yield from race(

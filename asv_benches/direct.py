@@ -131,7 +131,10 @@ def race_chain(signal: str, n: int) -> list[Row]:
         for name, (module, function) in CHAIN_PEERS.items()
     }
     return race(
-        f"tv1d, {signal}, n = {n:,}", partial(fusedprox.prox_tv1d, y, lam), peers
+        f"tv1d, {signal}, n = {n:,}",
+        partial(fusedprox.prox_tv1d, y, lam),
+        peers,
+        target=1.8 if signal == "noise" and n > 100 else None,
     )
 
 
@@ -166,7 +169,7 @@ def comparisons() -> Iterator[Row]:
     yield from chain_comparisons()
     for name, first, target in (
         ("sorted L1", 2.0, 3.0),
-        ("sorted L1, few zeros", 0.2, None),
+        ("sorted L1, few zeros", 0.2, 4.0),
     ):
         for n in (10**2, 10**4, 10**6):
             y, weights = sorted_l1_problem(n, first)
