@@ -23,7 +23,8 @@ assert not any(module.ran_avx2() for module in modules)
 X = np.random.default_rng(0).normal(size=(3000, 2)).round(3)
 answers = fusedprox.clusterpath(X).centroids, fusedprox.prox_tv1d(X, 0.5, axis=0)
 ran = {module.__name__: module.ran_avx2() for module in modules}
-pickle.dump((answers, ran, tv1d_lanes.ran_avx512()), sys.stdout.buffer)
+ran_avx512 = {pooling.ran_avx512(), tv1d_lanes.ran_avx512()}
+pickle.dump((answers, ran, ran_avx512), sys.stdout.buffer)
 """
 
 
@@ -46,15 +47,15 @@ def test_vector_loops_run_where_the_processor_has_them(default):
     features = Path("/proc/cpuinfo").read_text().split()
     _, ran_avx2, ran_avx512 = default
     assert ran_avx2 == dict.fromkeys(ran_avx2, "avx2" in features)
-    assert ran_avx512 == ("avx512f" in features)
+    assert ran_avx512 == {"avx512f" in features}
 
 
 @pytest.mark.parametrize("disabled", ["AVX2", "AVX512"])
 def test_the_fallbacks_run_on_request_and_agree(default, disabled):
     (path, chain), ran_avx2, ran_avx512 = run(disabled)
     (our_path, our_chain), our_avx2, _ = default
-    assert not ran_avx512
+    assert ran_avx512 == {False}
     assert ran_avx2 == {k: ran and disabled != "AVX2" for k, ran in our_avx2.items()}
     assert_array_equal(chain, our_chain)
-    assert_allclose(path, our_path, rtol=0, atol=1e-14)
+    assert_allclose(path, our_path, rtol=0, atol=1e-14 if disabled == "AVX2" else 0)
     assert [len(np.unique(x)) for x in path] == [len(np.unique(x)) for x in our_path]

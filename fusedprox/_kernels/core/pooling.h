@@ -1,13 +1,14 @@
 /* The two loops of pooling.pyx that select entries, which compilers do not vectorise.
- * Each needs AVX2, does a prefix of the n blocks, and returns its length: the caller
- * does the rest. Bit k % 4 of kept[k / 4] tells whether block k stays. */
+ * Each needs AVX2, and starts with AVX-512 if `wide` is set. It does a prefix of the n
+ * blocks, and returns its length: the caller does the rest. Bit k % 4 of kept[k / 4]
+ * tells whether block k stays. */
 #ifndef FUSEDPROX_POOLING_H
 #define FUSEDPROX_POOLING_H
 
 #include <stddef.h>
 #include <stdint.h>
 
-#include "core/simd.h"
+#include "core/avx512.h"
 
 #ifdef FUSEDPROX_BUILDS_AVX2
 #include <immintrin.h>
@@ -47,13 +48,57 @@ FUSEDPROX_AVX2 static inline int fusedprox_blocks_pool(
     return _mm256_movemask_pd(_mm256_cmp_pd(gap, _mm256_set1_pd(lam) * rate, _CMP_NGT_UQ));
 }
 
-FUSEDPROX_AVX2 static ptrdiff_t fusedprox_find_violators(
+FUSEDPROX_AVX512 static ptrdiff_t fusedprox_find_by_eights(
     const double *anchor, const double *excess, const double *weight, ptrdiff_t n,
     double lam, uint8_t *kept, int64_t *violators, ptrdiff_t *n_violators)
 {
-    __m256i places = _mm256_setr_epi64x(0, 1, 2, 3);
+    __m512i places = _mm512_setr_epi64(0, 1, 2, 3, 4, 5, 6, 7);
     ptrdiff_t k = 0, count = 0;
-    for (; k + 4 < n; k += 4) {
+    fusedprox_note_avx512();
+    for (; k + 8 < n; k += 8, places += 8) {
+        __m512d left = _mm512_loadu_pd(weight + k), right = _mm512_loadu_pd(weight + k + 1);
+        __m512d step = _mm512_loadu_pd(anchor + k + 1) - _mm512_loadu_pd(anchor + k);
+        __m512d gap = step * (left * right)
+            + (_mm512_loadu_pd(excess + k + 1) * left - _mm512_loadu_pd(excess + k) * right);
+        __m512d rate = (left + right) * (left * right);
+        unsigned mask = _mm512_cmp_pd_mask(gap, lam * rate, _CMP_NGT_UQ);
+        *kept++ = (uint8_t)(~mask & 15);
+        *kept++ = (uint8_t)(mask >> 4 ^ 15);
+        _mm512_storeu_si512(violators + count, _mm512_maskz_compress_epi64(mask, places));
+        count += __builtin_popcount(mask);
+    }
+    *n_violators = count;
+    return k;
+}
+
+FUSEDPROX_AVX512 static ptrdiff_t fusedprox_pack_by_eights(
+    double *anchor, double *excess, double *weight, int64_t *end, ptrdiff_t n,
+    const uint8_t *kept, ptrdiff_t *next)
+{
+    ptrdiff_t k = 0, to = *next;
+    for (; k + 8 <= n; k += 8, kept += 2) {
+        unsigned mask = kept[0] | kept[1] << 4;
+#define PACK(array) _mm512_storeu_si512( \
+    array + to, _mm512_maskz_compress_epi64(mask, _mm512_loadu_si512(array + k)))
+        PACK(anchor), PACK(excess), PACK(weight), PACK(end);
+#undef PACK
+        to += __builtin_popcount(mask);
+    }
+    *next = to;
+    return k;
+}
+
+FUSEDPROX_AVX2 static ptrdiff_t fusedprox_find_violators(
+    const double *anchor, const double *excess, const double *weight, ptrdiff_t n,
+    double lam, uint8_t *kept, int64_t *violators, ptrdiff_t *n_violators, int wide)
+{
+    ptrdiff_t k = 0;
+    if (wide)
+        k = fusedprox_find_by_eights(
+            anchor, excess, weight, n, lam, kept, violators, n_violators);
+    ptrdiff_t count = wide ? *n_violators : 0;
+    __m256i places = _mm256_setr_epi64x(0, 1, 2, 3) + k;
+    for (kept += k / 4; k + 4 < n; k += 4) {
         int mask = fusedprox_blocks_pool(anchor + k, excess + k, weight + k, lam);
         *kept++ = (uint8_t)(mask ^ 15);
         fusedprox_store(violators + count, places, mask);
@@ -67,10 +112,12 @@ FUSEDPROX_AVX2 static ptrdiff_t fusedprox_find_violators(
 /* Moves the blocks that stay to the places from *next <= 0 on, and advances it. */
 FUSEDPROX_AVX2 static ptrdiff_t fusedprox_pack_blocks(
     double *anchor, double *excess, double *weight, int64_t *end, ptrdiff_t n,
-    const uint8_t *kept, ptrdiff_t *next)
+    const uint8_t *kept, ptrdiff_t *next, int wide)
 {
-    ptrdiff_t k = 0, to = *next;
-    for (; k + 4 <= n; k += 4) {
+    ptrdiff_t k = 0;
+    if (wide) k = fusedprox_pack_by_eights(anchor, excess, weight, end, n, kept, next);
+    ptrdiff_t to = *next;
+    for (kept += k / 4; k + 4 <= n; k += 4) {
         int mask = *kept++;
         fusedprox_store(anchor + to, fusedprox_load(anchor + k), mask);
         fusedprox_store(excess + to, fusedprox_load(excess + k), mask);

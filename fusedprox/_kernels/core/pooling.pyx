@@ -11,6 +11,7 @@ from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport uint8_t
 
 from fusedprox._kernels.core.avx2_record cimport avx2_ran, note_avx2
+from fusedprox._kernels.core.avx512 cimport avx512_ran, use_avx512
 from fusedprox._kernels.core.simd cimport use_avx2
 
 
@@ -18,14 +19,15 @@ cdef extern from "core/pooling.h" nogil:
     ptrdiff_t find_violators_avx2 "fusedprox_find_violators" (
         const double* anchor, const double* excess, const double* weight, ptrdiff_t n,
         double lam, uint8_t* kept, int64_t* violators, ptrdiff_t* n_violators,
+        bint wide,
     )
     ptrdiff_t pack_blocks_avx2 "fusedprox_pack_blocks" (
         double* anchor, double* excess, double* weight, int64_t* end, ptrdiff_t n,
-        const uint8_t* kept, ptrdiff_t* next,
+        const uint8_t* kept, ptrdiff_t* next, bint wide,
     )
 
 
-cdef bint AVX2 = use_avx2()
+cdef bint AVX2 = use_avx2(), AVX512 = use_avx512()
 
 cdef enum:
     # Rounds go on while more than one block in this many is a violator. So each one
@@ -61,7 +63,7 @@ cdef inline Py_ssize_t find_violators(
     cdef bint pools
     cdef ptrdiff_t done = find_violators_avx2(
         blocks.anchor, blocks.excess, blocks.weight, batch.n, lam, batch.kept,
-        violators, &count,
+        violators, &count, AVX512,
     )
     batch.kept[done >> 2] = 0b1111
     for k in range(done, batch.n - 1):
@@ -78,7 +80,7 @@ cdef inline Py_ssize_t pack(const PoolBatch* batch, ptrdiff_t to) noexcept nogil
     cdef ptrdiff_t k
     cdef ptrdiff_t done = pack_blocks_avx2(
         blocks.anchor, blocks.excess, blocks.weight, blocks.end, batch.n, batch.kept,
-        &to,
+        &to, AVX512,
     )
     for k in range(done, batch.n):
         put_block(blocks, to, get_block(blocks, k))
@@ -190,3 +192,8 @@ cdef Py_ssize_t pool_blocks(
 def ran_avx2():
     """Tell whether this module has run an AVX2 loop."""
     return avx2_ran
+
+
+def ran_avx512():
+    """Tell whether this module has run an AVX-512 loop."""
+    return avx512_ran

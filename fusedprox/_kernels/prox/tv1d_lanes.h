@@ -5,19 +5,10 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#include "core/simd.h"
+#include "core/avx512.h"
 
 #ifdef FUSEDPROX_BUILDS_AVX2
 #include <immintrin.h>
-
-#define FOR_AVX512 __attribute__((target("avx512f"), flatten))
-
-static inline int fusedprox_lanes_available(void)
-{
-    const char *disabled = getenv("FUSEDPROX_DISABLE_AVX512");
-    return fusedprox_use_avx2() && __builtin_cpu_supports("avx512f")
-        && !(disabled && disabled[0] == '1');
-}
 
 /* Eight copies of the state of `scan` in tv1d.pyx. Each has read the nodes start..k. Its
  * two ends are kept as the starts that would follow them, with the data there, because
@@ -35,7 +26,7 @@ typedef struct {
 } fusedprox_plateaus;
 
 /* Opens a plateau at `start` in the lanes of `mask`. */
-FOR_AVX512 static inline void fusedprox_open_plateau(
+FUSEDPROX_AVX512 static inline void fusedprox_open_plateau(
     fusedprox_scans *s, __mmask8 mask, __m512d lam)
 {
     s->k = _mm512_mask_mov_epi64(s->k, mask, s->start);
@@ -49,7 +40,7 @@ FOR_AVX512 static inline void fusedprox_open_plateau(
 }
 
 /* Reads one node in each active lane, with the arithmetic of `scan`. */
-FOR_AVX512 static inline void fusedprox_step_scans(
+FUSEDPROX_AVX512 static inline void fusedprox_step_scans(
     fusedprox_scans *s, const double *y, __m512d lam, fusedprox_plateaus *closed)
 {
     s->k += 1;
@@ -85,7 +76,7 @@ FOR_AVX512 static inline void fusedprox_step_scans(
 }
 
 /* Each step waits for the one before, so two vectors take turns. */
-FOR_AVX512 static ptrdiff_t fusedprox_run_lanes(
+FUSEDPROX_AVX512 static ptrdiff_t fusedprox_run_lanes(
     const double *y, double lam, const int64_t *bounds, ptrdiff_t max_steps,
     int64_t *reached, double *duals, int64_t *starts, double *levels)
 {
@@ -93,6 +84,7 @@ FOR_AVX512 static ptrdiff_t fusedprox_run_lanes(
     uintptr_t ahead = (uintptr_t)(y + bounds[16]);
     fusedprox_scans scans[2] = {0};
     __m512d lams = _mm512_set1_pd(lam);
+    fusedprox_note_avx512();
     for (int v = 0; v < 2; v++) {
         scans[v].start = _mm512_loadu_si512(bounds + 8 * v);
         scans[v].stop = _mm512_loadu_si512(bounds + 8 * v + 1);
@@ -113,13 +105,15 @@ FOR_AVX512 static ptrdiff_t fusedprox_run_lanes(
 }
 
 /* Gives each lane that holds NaN the value in the lane that `source` names. */
-FOR_AVX512 static inline __m512d fusedprox_fill_from(__m512d to, __m512i source, __m512d from)
+FUSEDPROX_AVX512 static inline __m512d fusedprox_fill_from(
+    __m512d to, __m512i source, __m512d from)
 {
     __mmask8 missing = _mm512_cmp_pd_mask(to, to, _CMP_UNORD_Q);
     return _mm512_mask_permutexvar_pd(to, missing, source, from);
 }
 
-FOR_AVX512 static void fusedprox_fill_forward(const double *levels, ptrdiff_t n, double *x)
+FUSEDPROX_AVX512 static void fusedprox_fill_forward(
+    const double *levels, ptrdiff_t n, double *x)
 {
     __m512d before = _mm512_setzero_pd();
     for (ptrdiff_t k = 0; k < n; k += 8) {
@@ -133,9 +127,7 @@ FOR_AVX512 static void fusedprox_fill_forward(const double *levels, ptrdiff_t n,
     }
 }
 
-#undef FOR_AVX512
 #else
-#define fusedprox_lanes_available() 0
 #define fusedprox_run_lanes(...) 0
 #define fusedprox_fill_forward(...) ((void)0)
 #endif

@@ -11,9 +11,10 @@ from libc.math cimport copysign, fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
+from fusedprox._kernels.core.avx512 cimport avx512_ran, use_avx512
+
 
 cdef extern from "prox/tv1d_lanes.h" nogil:
-    bint lanes_available "fusedprox_lanes_available" ()
     # Lane j scans from bounds[j] to bounds[j + 1], and updates duals[j] on its way to
     # reached[j]. It lists each plateau's start and level, and returns their number.
     Py_ssize_t run_lanes "fusedprox_run_lanes" (
@@ -26,7 +27,7 @@ cdef extern from "prox/tv1d_lanes.h" nogil:
     )
 
 
-cdef bint AVX512 = lanes_available(), avx512_ran = False
+cdef bint AVX512 = use_avx512()
 
 cdef enum:
     N_LANES = 16
@@ -68,7 +69,6 @@ cdef Py_ssize_t scan_in_lanes(
     double* dual,
     double* workspace,
 ) noexcept nogil:
-    global avx512_ran
     cdef int64_t[N_LANES + 1] bounds
     cdef int64_t[N_LANES] reached
     cdef double[N_LANES + 1] duals
@@ -85,8 +85,6 @@ cdef Py_ssize_t scan_in_lanes(
             y + start, lam, stretch, bounds, duals
         ):
             break
-        if not avx512_ran:  # for the tests, as in avx2_record.pxd
-            avx512_ran = True
         n_plateaus = run_lanes(
             y + start, lam, bounds, MAX_READS_A_NODE * stretch, reached, duals, starts,
             levels,
