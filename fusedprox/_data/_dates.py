@@ -1,6 +1,7 @@
 """Dates and durations as numbers, which always count days."""
 
 import datetime
+import sys
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,10 @@ def date_columns_as_days(X: Any, name: str) -> Any:
 
 
 def as_times(values: Any) -> Any:
-    """Return an array of datetime64 or timedelta64, or None if `values` has neither."""
+    """Return an array of datetime64 or timedelta64, or None if `values` has neither.
+
+    A pandas period stands for its start, and a date with a time zone for that in UTC.
+    """
     try:
         array = np.asarray(values)
     except ValueError:
@@ -59,6 +63,9 @@ def as_times(values: Any) -> Any:
         return np.array(items, "m8[us]")
     if known and all(isinstance(item, datetime.date) for item in known):
         return np.array(list(map(_without_zone, items)), "M8[us]")
+    pandas = sys.modules.get("pandas")
+    if known and pandas and all(isinstance(item, pandas.Period) for item in known):
+        return np.asarray(pandas.PeriodIndex(items).to_timestamp(), "M8[us]")
     return None
 
 

@@ -6,19 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusedprox._data._nodes import as_label_list, distinct_labels
-from fusedprox._data._validation import (
-    DoubleArray,
-)
+from fusedprox._data._validation import DoubleArray
 from fusedprox._graph._argument import beside
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._runtime._threads import run_workers, thread_count
 from fusedprox._signals._chain import earliest_starts, partition_chain
-from fusedprox._signals._columns import (
-    Columns,
-    Partition,
-    Request,
+from fusedprox._signals._columns import Columns, Partition, Request
+from fusedprox._signals._positions import (
+    read_positions,
+    row_labels,
+    warn_of_shuffled_dates,
 )
-from fusedprox._signals._positions import read_positions, row_labels
 
 _NANOSECONDS_AN_ENTRY = 100
 
@@ -50,6 +48,8 @@ def line_up(y: Any, n: int, positions: Any, by: Any) -> Chains:
         keys.append(np.fromiter(map(number.__getitem__, labels), np.intp, n))
         groups = np.fromiter(number, object, len(number))
         bounds = np.append(0, np.bincount(keys[-1]).cumsum())
+    if places is None:
+        warn_of_shuffled_dates(positions, keys[-1] if keys else None)
     # The last key decides first, and any other must rise wherever that one is level.
     descends = np.zeros(n - 1, bool)
     for key in keys:

@@ -18,6 +18,7 @@ from fusedprox._data._validation import (
 from fusedprox._graph._argument import as_graph_of
 from fusedprox._graph._graph import Graph, is_chain
 from fusedprox._runtime._threads import thread_count
+from fusedprox._runtime._warnings import warn
 from fusedprox._signals._columns import (
     LEAST_WEIGHT,
     LOSSES,
@@ -31,18 +32,21 @@ from fusedprox._signals._groups import (
     line_up,
     partition_chains,
 )
-from fusedprox._signals._noise import estimate_sigma
+from fusedprox._signals._noise import estimate_sigma, pairs_on_graph
 from fusedprox._signals._observations import (
     as_factors,
     as_signal,
     read_observations,
     without_idle_edges,
 )
+from fusedprox._signals._positions import row_labels
 from fusedprox._signals._regions import partition_graph
 from fusedprox._signals._segment_result import SegmentResult, make_table
 
 # Scaled values, and the factor 1 / sigma², stay below this, so that no cost overflows.
 _RANGE = 1e100
+# The rounding of a total above this many typical costs is a hundredth of one of them.
+_LARGEST_TOTAL = 0.01 / np.finfo(float).eps
 
 
 def segment(
@@ -74,7 +78,8 @@ def segment(
     ----------
     y : array_like of shape (n,) or (n, p)
         A row for each position or node. Columns share their changes. NaN is a gap: on a
-        chain, a row without data joins the segment before it.
+        chain, a row without data joins the segment before it. For the regions of an
+        image, pass ``image.ravel()`` and ``graph=Graph.grid(image.shape)``.
     graph : Graph, or a form of one, optional
         The neighbours, matched by name if `y` has the nodes' names as labels. By
         default the rows are a chain.
@@ -112,6 +117,12 @@ def segment(
     Returns
     -------
     SegmentResult
+
+    Warns
+    -----
+    UserWarning
+        If `y` is labelled by dates that are out of order, and has no `positions`; or if
+        an entry is so far from its level that rounding may have moved the breaks.
 
     Notes
     -----
@@ -156,7 +167,10 @@ def segment(
     sigmas = _as_sigmas(in_column_order(sigma, "sigma", names), loss, values.shape[1])
     thread_count(n_threads, 1, 0)
 
-    chains = line_up(y, n, positions, by)
+    if graph is None:
+        chains = line_up(y, n, positions, by)
+    else:
+        chains = Chains(None, np.array([0, n]), None, row_labels(y), None)
     if chains.order is not None:
         values, weights = values[chains.order], weights[chains.order]
     if sigmas is None:
@@ -164,6 +178,11 @@ def segment(
     data, units = _scaled(values, weights, loss, sigmas)
     if graph is None or on_chain:
         labels, levels, exact = partition_chains(data, chains, request, n_threads)
+        constrained = (
+            request.n_segments or request.min_size > 1 or positions is not None
+        )
+        if loss == "squared" and constrained and request.n_segments != 1:
+            exact &= _check_resolution(data, levels[labels])
     else:
         labels, levels, exact = partition_graph(data, graph, request, n_threads)
 
@@ -224,14 +243,14 @@ def _estimate_sigmas(
     pairs: Any
     for j, (y, s) in enumerate(zip(values.T, weights.T, strict=True)):
         if graph is not None:
-            pairs = graph.edges[(s[graph.edges] > 0).all(axis=1)].T
+            pairs = pairs_on_graph(graph.edges[(s[graph.edges] > 0).all(axis=1)]).T
         elif chains.groups is None and s.all():
             pairs = slice(-1), slice(1, None)
         else:
             rows = np.flatnonzero(s)
             together = np.diff(chains.bounds.searchsorted(rows, "right")) == 0
             pairs = rows[:-1][together], rows[1:][together]
-        sigmas[j] = estimate_sigma(y, s, *pairs, centred=graph is None)
+        sigmas[j] = estimate_sigma(y, s, *pairs, on_chain=graph is None)
     return sigmas
 
 
@@ -256,6 +275,20 @@ def _scaled(
     np.maximum(weights, LEAST_WEIGHT, out=weights, where=observed)
     weights *= (units / noise) ** 2
     return Columns(values / units, weights, LOSSES.index(loss)), units
+
+
+def _check_resolution(data: Columns, fitted: DoubleArray) -> bool:
+    """Return whether sums of costs could tell partitions apart, and warn if not."""
+    costs = (data.weights * (data.values - fitted) ** 2)[data.weights > 0]
+    total = costs.sum()
+    if total <= _LARGEST_TOTAL or total <= _LARGEST_TOTAL * np.median(costs):
+        return True
+    warn(
+        f"an entry of y lies {costs.max() ** 0.5:.0e} sigmas from its segment's level, "
+        "so rounding hides the cost of the others and the breaks may be wrong: make it "
+        'NaN, or use loss="biweight"'
+    )
+    return False
 
 
 def _describe_regions(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fusedprox._data._dates import as_times
 from fusedprox._data._validation import (
     DoubleArray,
     as_count,
@@ -23,12 +24,22 @@ from fusedprox._runtime._warnings import (
 )
 from fusedprox._signals._columns import LEAST_WEIGHT, SQUARED, Columns
 from fusedprox._signals._observations import as_factors, as_signal, read_observations
-from fusedprox._signals._positions import as_numbers, read_positions
+from fusedprox._signals._positions import (
+    as_numbers,
+    read_positions,
+    row_labels,
+    warn_of_shuffled_dates,
+)
 from fusedprox._signals._trend_path import Search, Series, TrendPath, interpolate
 
 _EPSILON = float(np.finfo(float).eps)
 # A relative gap above this, and above `tol`, gets a warning.
 _ACCURATE = 1e-9
+# The limits that the manual states. Past the last two the gap stays small, since a few
+# entries make up the objective, while the others lose their digits.
+_MOST_POSITIONS = 10**7
+_WEIGHT_RANGE = 1e20
+_RANGE_IN_STEPS = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +89,11 @@ class TrendResult:
     _exponent: int = field(repr=False)
     _values: DoubleArray = field(repr=False)
     _rows: NDArray[np.intp] = field(repr=False)
-    # The caller's positions, and the date from which they count.
+    # The caller's positions, and the date or integer from which they count.
     _positions: NDArray[Any] | None = field(repr=False)
     _origin: Any = field(repr=False)
+    # The least label of y, if there were no positions and its labels are numbers.
+    _least_label: float | None = field(repr=False)
 
     def predict(self, positions: ArrayLike) -> DoubleArray:
         """Return the trend at any positions, between the data or beyond it.
@@ -91,7 +104,8 @@ class TrendResult:
         Parameters
         ----------
         positions : array_like
-            Numbers, or dates if the fit had dates.
+            Numbers, or dates if the fit had dates. If the fit had no `positions`, they
+            are row numbers, whatever the labels of `y`.
 
         Returns
         -------
@@ -99,7 +113,19 @@ class TrendResult:
         """
         array = np.asanyarray(positions)
         check_size(array, "positions")
+        remedy = "pass the labels of y to trend_filter as positions"
+        if self._positions is None and as_times(array.ravel()) is not None:
+            raise TypeError(
+                f"positions must hold real numbers, as the fit counts rows: for dates, "
+                f"{remedy}"
+            )
         numbers = as_numbers(array.ravel(), self._origin)
+        least = self._least_label
+        if least is not None and least > len(self.fitted) and np.any(numbers >= least):
+            warn(
+                f"these positions look like labels of y, but the fit counts rows from "
+                f"0 to {len(self.fitted) - 1}: {remedy}"
+            )
         where = np.ldexp(numbers, -self._exponent)
         values = interpolate(self._places, self._values, self._rows, self.order, where)
         return values.reshape(array.shape)
@@ -153,7 +179,10 @@ def trend_filter(
     ConvergenceWarning
         If rounding leaves a gap above 1e-9 of the objective, and above `tol` of it.
     UserWarning
-        If the best lam is at an end of the grid.
+        If the best lam is at an end of the grid, or `y` is labelled by dates that are
+        out of order and has no `positions`. Also past the limits of accuracy: 10⁷
+        positions for orders 1 to 3, weights 10²⁰ times apart, or a range of `y` that is
+        10¹² times its median step.
 
     See Also
     --------
@@ -180,12 +209,18 @@ def trend_filter(
         raise ValueError("lam must hold at least one value")
     given_weights = as_factors(sample_weight, "sample_weight", y, (n,), None)
     values, weights = read_observations(array, "squared", None, given_weights)
+    least_label = None
     if positions is None:
         given, places, origin = None, np.arange(n, dtype=np.float64), None
+        labels = row_labels(y)
+        warn_of_shuffled_dates(labels)
+        if labels is not None and labels.dtype.kind in "iuf":
+            least_label = float(labels.min())
     else:
         given, places, origin = read_positions(positions, y, n)
 
     data = _Prepared(places, values, np.ones(n) if weights is None else weights)
+    _check_limits(data, order)
     path = TrendPath(data.series, order, tol)
     search = Search(path, criterion, data.n, data.within, data.rounding)
     # The solver's lam is the caller's, times order!, over 2 ** lam_exponent.
@@ -238,6 +273,7 @@ def trend_filter(
         _rows=fit.rows,
         _positions=given,
         _origin=origin,
+        _least_label=least_label,
     )
 
 
@@ -284,6 +320,29 @@ def _scale(value: Any, exponent: int) -> Any:
         return np.ldexp(value, exponent)
 
 
+def _check_limits(data: _Prepared, order: int) -> None:
+    weights, y = data.series.weights, data.means
+    if order > 0 and len(y) > _MOST_POSITIONS:
+        warn(
+            f"y has {len(y):,} positions, and accuracy is established only up to "
+            f"{_MOST_POSITIONS:,}: check the fit's gap, or average y in blocks"
+        )
+    if weights.max() > _WEIGHT_RANGE * weights.min():
+        warn(
+            f"the weights are over {_WEIGHT_RANGE:g} times apart, so the trend may be "
+            "wrong at the lightest entries: narrow their range, or set those to zero"
+        )
+    steps = abs(np.diff(y))
+    # Values that differ only by their own rounding count as equal.
+    real = steps > 256 * _EPSILON * abs(y[1:])
+    small = real & (steps < np.ptp(y) / _RANGE_IN_STEPS)
+    if 2 * np.count_nonzero(small) > np.count_nonzero(real):
+        warn(
+            f"the range of y is over {_RANGE_IN_STEPS:g} times its median step, so "
+            "rounding may swamp the trend: make fill values NaN, or take logarithms"
+        )
+
+
 def _check_accuracy(
     objective: float, gap: float, data: _Prepared, order: int, tol: float
 ) -> None:
@@ -310,6 +369,11 @@ def _check_grid(search: Search, grid: DoubleArray | None, scores: DoubleArray) -
         )
     if grid is None:
         return
+    if grid.min() < grid.max() and scores.min() == math.inf:
+        warn(
+            "every lam leaves over one degree of freedom for every two entries, where "
+            "BIC cannot choose, so the largest was taken: try larger ones"
+        )
     end = winning_end(grid, scores, 0.0)
     # Every lam beyond the first knot's gives the same fit.
     if end == "smallest" or (end == "largest" and len(search.best.rows)):

@@ -19,6 +19,8 @@ from fusedprox._signals._trend import TrendResult
 _MOST_KNOTS = 100
 # About this many small letters fit along an axis.
 _AXIS_LETTERS = 100
+# Matplotlib's colours then repeat, so a legend would mislead.
+_MOST_COLOURS = 10
 
 
 def segments(
@@ -27,7 +29,7 @@ def segments(
     """Draw the level of each segment of a chain, over the data.
 
     The axis has the fit's positions or dates. Groups stand side by side, with their
-    rows evenly spaced.
+    rows evenly spaced. Several columns get a legend.
 
     Parameters
     ----------
@@ -58,7 +60,8 @@ def segments(
     data = None if y is None else _as_data(y, fit.fitted.shape)
     if data is not None and fit._exposure is not None:
         data = data / np.where(fit._exposure > 0, fit._exposure, np.nan)
-    grouped = "group" in (fit.table.dtype.names or ())
+    fields = fit.table.dtype.names or ()
+    grouped = "group" in fields
     x = _axis(None if grouped else fit._positions, order)
 
     ax = _new_axes() if ax is None else ax
@@ -66,12 +69,18 @@ def segments(
     ends = np.concatenate([x[:1], x[:-1] + (x[1:] - x[:-1]) / 2, x[-1:]])
     bounds = np.append(0, fit.table["size"].cumsum())
     levels = fit.levels.reshape(fit.n_segments, -1)
+    p = levels.shape[1]
+    names = [name.removeprefix("level_") for name in fields[-p:]]
     for j, column in enumerate(levels.T):
         if data is not None:
-            colour = "0.6" if levels.shape[1] == 1 else f"C{j}"
-            _draw_data(ax, x, data.reshape(n, -1)[order, j], colour)
+            # Points of a line's own colour must be faint, or they would hide it.
+            colour, alpha = ("0.6", 0.7) if p == 1 else (f"C{j}", 0.3)
+            _draw_data(ax, x, data.reshape(n, -1)[order, j], colour, alpha)
         heights = np.column_stack([column, column, column * np.nan]).ravel()
-        ax.plot(ends[bounds].repeat(3)[2:-1], heights, color=f"C{j}", linewidth=2)
+        places = ends[bounds].repeat(3)[2:-1]
+        ax.plot(places, heights, color=f"C{j}", linewidth=2, label=names[j])
+    if 1 < p <= _MOST_COLOURS:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     if grouped:
         _mark_groups(ax, fit.table["group"], ends[bounds])
     ax.set_title(_count(fit.n_segments, "segment"))
@@ -117,7 +126,7 @@ def trend(
 
     ax = _new_axes() if ax is None else ax
     if data is not None:
-        _draw_data(ax, x, data[order], "0.6")
+        _draw_data(ax, x, data[order], "0.6", 0.7)
     style = "default" if fit.order else "steps-post"
     ax.plot(x, fit.fitted[order], color="C0", linewidth=1.5, drawstyle=style)
     if 0 < len(knots) <= _MOST_KNOTS:
@@ -161,9 +170,11 @@ def _new_axes() -> Axes:
     return plt.figure(figsize=(7.5, 3.4), layout="constrained").subplots()
 
 
-def _draw_data(ax: Axes, x: NDArray[Any], y: DoubleArray, colour: str) -> None:
+def _draw_data(
+    ax: Axes, x: NDArray[Any], y: DoubleArray, colour: str, alpha: float
+) -> None:
     area = min(max(1e4 / len(x), 1), 16)
-    ax.scatter(x, y, s=area, color=colour, alpha=0.7, linewidths=0)
+    ax.scatter(x, y, s=area, color=colour, alpha=alpha, linewidths=0)
 
 
 def _mark_groups(ax: Axes, groups: NDArray[Any], ends: DoubleArray) -> None:

@@ -1,5 +1,8 @@
 """The pictures of segments and trends show the fit's own numbers."""
 
+import runpy
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -35,13 +38,27 @@ def test_any_index_can_be_drawn(index):
     for ax in plot.segments(segment(y), y), plot.trend(trend_filter(y, 1), y):
         ax.figure.canvas.draw()
         dated = ax.lines[0].get_xdata().dtype.kind == "M"
-        assert dated == isinstance(index, pd.DatetimeIndex)
+        assert dated == isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
 
 
 def test_groups_and_columns():
     ax = plot.segments(segment(np.column_stack([Y, -Y]), by=list("aaaaaabb"), sigma=1))
     assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b"]
     assert_array_equal(ax.lines[0].get_ydata(), -ax.lines[1].get_ydata())
+
+
+def test_columns_are_named_in_a_legend():
+    y = pd.DataFrame({"front": Y, "rear": -Y})
+    legend = plot.segments(segment(y), y).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["front", "rear"]
+    assert plot.segments(segment(Y)).get_legend() is None
+
+
+def test_the_example_needs_no_file(monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda: None)
+    runpy.run_path(Path(__file__).parents[2] / "examples/change_points.py")["main"]()
+    titles = [ax.get_title().split(": ")[1] for ax in plt.gcf().axes]
+    assert titles == ["2 segments", "3 segments"]
 
 
 def test_a_trend_and_its_knots():

@@ -273,3 +273,47 @@ def test_a_graph_that_is_a_chain_is_solved_exactly():
 def test_bad_input_names_the_cause(options, message):
     with pytest.raises(ValueError, match=message):
         segment([1, 2, 3, 4], **options)
+
+
+@pytest.mark.parametrize(
+    "positions", [pd.period_range("2020", periods=8, freq="Q"), 10**18 + np.arange(8)]
+)
+def test_periods_and_large_integers_as_positions(positions):
+    fit = segment([1, 2, 1, 2, 9, 8, 9, 8], positions=positions[::-1])
+    assert fit.table["start"].tolist() == [positions[0], positions[4]]
+    assert fit.levels.tolist() == [8.5, 1.5]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_dates_out_of_order_get_a_warning():
+    days = pd.date_range("2020-01-01", periods=10)
+    y = pd.Series(steps(20, 2), days.append(days))
+    with pytest.warns(UserWarning, match="out of order"):
+        segment(y)
+    segment(y, by=np.arange(20) // 10)
+    segment(y, positions=y.index)
+    segment(y.iloc[9::-1])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "options", [{"min_size": 2}, {"positions": np.arange(60) // 2}]
+)
+def test_an_entry_that_hides_the_other_costs_is_not_called_exact(options):
+    y = steps(60, 3)
+    y[20] = 1e5
+    assert segment(y, **options).exact
+    y[20] = 1e12
+    with pytest.warns(UserWarning, match="rounding hides"):
+        assert not segment(y, **options).exact
+    assert segment(y).exact
+    assert segment(y, loss="biweight", **options).exact
+    assert segment(1e12 * steps(60, 3), n_segments=3, sigma=1, **options).exact
+
+
+@pytest.mark.parametrize(
+    "graph", [Graph([(0, k) for k in range(1, 100)]), Graph.grid((4, 5))]
+)
+def test_pure_noise_on_a_star_or_a_small_grid_is_one_region(graph):
+    noise = np.random.default_rng(0).normal(size=(200, graph.n_nodes))
+    assert np.mean([segment(y, graph=graph).n_segments == 1 for y in noise]) >= 0.9

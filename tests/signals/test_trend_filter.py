@@ -186,6 +186,7 @@ def test_gaps_ties_and_order_of_the_rows(order):
         lambda index: list(index.date),
         lambda index: pd.Series(index.tz_localize("UTC")),
         lambda index: index - index[0],
+        lambda index: index.to_period("D"),
     ],
 )
 def test_dates_count_in_days(as_dates):
@@ -242,3 +243,66 @@ def test_the_extreme_lams(order):
 def test_bad_input_names_the_cause(y, options, message):
     with pytest.raises(ValueError, match=message):
         trend_filter(y, **options)
+
+
+def test_months_stand_for_their_first_days():
+    months, y = pd.period_range("2020-01", periods=30, freq="M"), doppler(30)[1]
+    fit = trend_filter(y, 5, positions=months)
+    plain = trend_filter(y, 5, positions=months.to_timestamp())
+    assert_array_equal(fit.fitted, plain.fitted)
+    assert [knot.start_time for knot in fit.knots] == list(plain.knots)
+    assert fit.predict(months[-1] + 1) == plain.predict(np.datetime64("2022-07-01"))
+
+
+@pytest.mark.parametrize("first", [np.int64(-(2**62)), np.uint64(2**63 + 1)])
+def test_large_integers_stay_distinct(first):
+    y, positions = doppler(30)[1], first + np.arange(30, dtype=first.dtype)
+    fit, plain = trend_filter(y[::-1], 1, positions=positions[::-1]), trend_filter(y, 1)
+    assert_allclose(fit.fitted[::-1], plain.fitted, atol=1e-12)
+    assert_array_equal(fit.knots, positions[plain.knots])
+    assert_allclose(fit.predict(positions), plain.fitted, atol=1e-12)
+
+
+def test_labels_are_not_silently_taken_for_rows():
+    y, days = doppler(30)[1], pd.date_range("2020-01-01", periods=30)
+    fit = trend_filter(pd.Series(y, range(1990, 2020)), 1)
+    assert fit.predict(35) == trend_filter(y, 1).predict(35)
+    with pytest.warns(UserWarning, match="look like labels"):
+        fit.predict(2020)
+    with pytest.raises(TypeError, match="to trend_filter as positions"):
+        trend_filter(pd.Series(y, days), 1).predict(days)
+    with pytest.warns(UserWarning, match="out of order"):
+        trend_filter(pd.Series(y, np.roll(days, 5)), 1)
+    with pytest.raises(TypeError, match="to_datetime"):
+        trend_filter(y, 1, positions=days.astype(str))
+
+
+@every_order
+def test_a_fit_is_accurate_within_the_limits_and_warns_past_them(order):
+    y = doppler(60)[1]
+
+    def with_weight(weight):
+        weights = np.where(np.arange(60) < 20, weight, 1)
+        return trend_filter(y, 0.5, order=order, sample_weight=weights).fitted
+
+    def with_outlier(value):
+        return trend_filter(np.r_[y, value, y], 0.5, order=order).fitted[:50]
+
+    assert_allclose(with_weight(1e19), with_weight(1e10), atol=1e-7)
+    assert_allclose(with_outlier(1e11), with_outlier(1e4), atol=1e-3)
+    with pytest.warns(UserWarning, match="lightest entries"):
+        with_weight(1e30)
+    with pytest.warns(UserWarning, match="fill values"):
+        with_outlier(9.97e36)
+
+
+def test_too_many_positions_get_a_warning(monkeypatch):
+    monkeypatch.setattr("fusedprox._signals._trend._MOST_POSITIONS", 30)
+    trend_filter(doppler(30)[1], 1)
+    with pytest.warns(UserWarning, match="31 positions"):
+        trend_filter(doppler(31)[1], 1)
+
+
+def test_a_grid_that_bic_cannot_score_gets_a_warning():
+    with pytest.warns(UserWarning, match="cannot choose"):
+        assert trend_filter(doppler(30)[1], [1e-5, 1e-4]).lam == 1e-4
