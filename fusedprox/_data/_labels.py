@@ -200,6 +200,17 @@ def in_column_order(
     return values if places is None else _take(values, places, axis)
 
 
+def check_column_order(X: Any, fitted: Sequence[Any] | None) -> None:
+    """Refuse an `X` whose columns are those of a fit, `fitted`, in another order."""
+    if fitted is None or (columns := labels_of(X, 1)) is None:
+        return
+    if columns != fitted and _are_the_same(columns, fitted):
+        raise ValueError(
+            f"X must have the columns of the fit, {listing(fitted)}, in that order; "
+            f"got {listing(columns)}"
+        )
+
+
 def align_square(matrix: Any) -> tuple[Any, Sequence[Any] | None]:
     """Where both axes have the same labels, put the columns in the order of the rows.
 

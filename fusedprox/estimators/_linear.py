@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fusedprox._data._labels import check_row_order
+from fusedprox._data._labels import check_column_order, check_row_order, labels_of
 from fusedprox._data._validation import DoubleArray, as_limits, check_choice
 from fusedprox._regression._fused_lasso import FusedLassoPath
 from fusedprox._regression._linear import Data
@@ -32,7 +32,14 @@ class _LinearModel(BaseEstimator):
         check_is_fitted(self, "coef_")
         refuse_unreadable(X, "X")
         matrix = validate_data(self, X, reset=False, **X_FORMAT)
+        check_column_order(X, getattr(self, "_columns", None))
         return matrix @ self.coef_.T + self.intercept_
+
+    def _keep_columns(self, X: Any) -> None:
+        """Keep labels that are not text, since scikit-learn checks only text."""
+        vars(self).pop("_columns", None)
+        if not hasattr(self, "feature_names_in_") and (labels := labels_of(X, 1)):
+            self._columns = labels
 
     def _start(self, shape: tuple[int, ...]) -> DoubleArray | None:
         """Return the last fit's coefficients, if wanted and of this shape."""
@@ -57,6 +64,7 @@ class LinearRegressor(RegressorMixin, _LinearModel):
         refuse_unreadable(y, "y")
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         matrix, y = validate_data(self, X, y, y_numeric=True, **X_FORMAT)
+        self._keep_columns(X)
         return gather(X, matrix, y, sample_weight, graph, self.fit_intercept, loss)
 
     def _keep(self, path: FusedLassoPath) -> Self:
@@ -144,6 +152,7 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
         refuse_unreadable(y, "y", numeric=False)
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         matrix, y = validate_data(self, X, y, **X_FORMAT)
+        self._keep_columns(X)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
         graph, loss = getattr(self, "graph", None), Loss("logistic")

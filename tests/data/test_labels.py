@@ -219,3 +219,12 @@ def test_other_labels_in_another_order_warn():
         prox_tv_graph(frame, ABCD, 1, axis=0, sample_weight=frame[["v", "u"]] + 1)
     with pytest.warns(UserWarning, match="reindex y"):
         fused_regression(None, MIXED, list("abcd"), ABCD, lam_fuse=0)
+
+
+def test_integer_columns_must_keep_their_order_to_predict():
+    X = pd.DataFrame(np.eye(4), columns=[400, 420, 410, 430])
+    graph = Graph(Graph.chain(4).edges, nodes=[400, 410, 420, 430])
+    model = FusedLasso(0.25, graph=graph, fit_intercept=False).fit(X, [0, 10, 0, 10])
+    assert_allclose(model.predict(X), [0.5, 9.5, 0.5, 9.5])
+    with pytest.raises(ValueError, match="400, 420, 410, 430, in that order"):
+        model.predict(X.sort_index(axis=1))
