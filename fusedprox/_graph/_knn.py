@@ -15,6 +15,7 @@ from fusedprox._graph._products import (
     neighbors_by_products,
     product_seconds,
 )
+from fusedprox._kernels.core.nearest_pairs import label_components
 
 # A weight that underflowed would cut its edge. This one keeps lam_max finite.
 SMALLEST_WEIGHT = 1e-100
@@ -103,18 +104,11 @@ def _query(tree: Any, items: NDArray[Any], k: int) -> tuple[Any, Any]:
 
 def _connect(tree: Any, tails: Any, heads: Any, by_products: bool) -> tuple[Any, Any]:
     """Add the links of a minimum spanning tree of the components (Borůvka)."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    def components(n: int, tails: Any, heads: Any) -> tuple[int, Any]:
-        links = coo_array((np.ones(len(tails), bool), (tails, heads)), shape=(n, n))
-        return connected_components(links, directed=False)
-
-    count, labels = components(tree.n, tails, heads)
+    count, labels = label_components(tree.n, tails, heads)
     while count > 1:
         inside, outside = _shortest_links(tree, labels, count, by_products).T
         tails, heads = np.append(tails, inside), np.append(heads, outside)
-        count, merged = components(count, labels[inside], labels[outside])
+        count, merged = label_components(count, labels[inside], labels[outside])
         labels = merged[labels]
     return tails, heads
 

@@ -40,10 +40,28 @@ def links_by_products(
     points: DoubleArray, labels: Indices
 ) -> tuple[Indices, NDArray[np.bool_]]:
     """Return the ends of each component's shortest link, and whether another ties."""
-    order = np.argsort(labels, kind="stable")
+    order = np.lexsort((_toward_nearest_component(points, labels), labels))
     squared, pairs = _shortest_pairs(points[order], labels[order].astype(np.intp), 2)
     ends = np.column_stack(np.divmod(pairs[:, 1], len(points)))
     return order[ends], _last_two_tie(squared)
+
+
+def _toward_nearest_component(points: DoubleArray, labels: Indices) -> DoubleArray:
+    """Project each large component on the line to the nearest mean of another.
+
+    In that order its tiles are slabs, and all but the front ones are soon ruled out.
+    """
+    from scipy.spatial.distance import cdist
+
+    projections = np.zeros(len(points))
+    large = np.flatnonzero(np.bincount(labels) > _TILE)
+    members = [np.flatnonzero(labels == label) for label in large]
+    means = np.array([points[rows].mean(axis=0) for rows in members])
+    if len(large) > 1:
+        for rows, mean in zip(members, means, strict=True):
+            nearest = cdist([mean], means)[0].argsort()[1]
+            projections[rows] = points[rows] @ (mean - means[nearest])
+    return projections
 
 
 def _last_two_tie(heaps: DoubleArray) -> NDArray[np.bool_]:

@@ -9,11 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from fusedprox import Graph
 from fusedprox._graph import _knn
+from fusedprox._kernels.core.nearest_pairs import label_components
 
 
 def blobs(rng, n, p, n_blobs, spread):
@@ -73,8 +76,9 @@ def test_products_alone_match_brute_force(kind):
     assert_array_equal(found, np.argwhere(np.triu(expected | expected.T)))
 
 
-def test_links_need_no_tree_where_none_ties():
-    X = UNTIED["many blobs"](np.random.default_rng(2), 900, 30)
+@pytest.mark.parametrize("kind", ["blobs", "many blobs"])
+def test_links_need_no_tree_where_none_ties(kind):
+    X = UNTIED[kind](np.random.default_rng(2), 900, 30)
     expected = edges(X, 3, False)
     assert len(expected) > len(edges(X, 3, False, connect=False))
     with mock.patch.object(_knn, "_query", side_effect=AssertionError):
@@ -98,3 +102,12 @@ def test_memory_follows_the_points_and_not_the_pairs():
     finally:
         tracemalloc.stop()
     assert peak < 5 * X.nbytes
+
+
+@given(arrays(np.intp, (2, 12), elements=st.integers(0, 14), fill=st.nothing()))
+def test_components_are_numbered_as_scipy_does(pairs):
+    matrix = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(15, 15))
+    count, labels = label_components(15, *pairs)
+    expected_count, expected = connected_components(matrix, directed=False)
+    assert count == expected_count
+    assert_array_equal(labels, expected)
