@@ -17,7 +17,7 @@ from fusedprox._runtime._interruptible import interruptible
 from fusedprox._runtime._threads import run_ranges, run_workers, thread_count
 
 _NANOSECONDS_AN_EDGE = 200
-# One solve starts threads many times, so each needs this many edges to repay that.
+# The threads of one solve often wait for each other, so each needs this many edges.
 _EDGES_A_THREAD = 30_000
 
 

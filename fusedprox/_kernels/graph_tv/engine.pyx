@@ -23,9 +23,10 @@ from fusedprox._kernels.graph_tv.exact_stage cimport (
     MIN_ROUGH_SIZE, exact_init, find_regions, join_ties, lower_unweighted, raise_bound,
 )
 from fusedprox._kernels.graph_tv.problem cimport (
-    FAR_DATA, FOREST, SAME_DATA, DataChange, Problem, Task, Workers, problem_init,
+    FAR_DATA, FOREST, SAME_DATA, DataChange, Problem, Workers, problem_init,
     rescale_flow, set_capacities, set_data, source_arc, source_node, weight_of,
 )
+from fusedprox._kernels.graph_tv.threads cimport run_job
 from fusedprox._kernels.graph_tv.warm_copy cimport sweeps_init
 from fusedprox._kernels.graph_tv.warm_forest cimport (
     Forest, find_full_edges, forest_init,
@@ -267,41 +268,21 @@ cdef double engine_gap(Engine* engine) noexcept nogil:
     return gap
 
 
-cdef class _Threads:
-    """Shares the engine's tasks among the threads that `run_workers` starts."""
-
-    cdef object run_workers, waiting
-    cdef Interrupt interrupt
-    cdef Workers workers
-    cdef Task task
-    cdef void* work
-
-    def __cinit__(self, Py_ssize_t n_threads, run_workers, Interrupt interrupt):
-        self.run_workers = run_workers
-        self.interrupt = Interrupt() if interrupt is None else interrupt
-        self.workers.size, self.workers.token = n_threads, &self.interrupt.token
-        self.workers.threads, self.workers.share = <void*>self, share
-
-    def worker(self, _index, Interrupt interrupt):
-        cdef Py_ssize_t index
-        for index in self.waiting:
-            with nogil:
-                status = self.task(self.work, index, &interrupt.token)
-            interrupt.check(status)
+cdef struct Arguments:
+    Engine* engine
+    const double* y
+    double lam  # the result, for lam_max
+    double* x
 
 
-cdef int share(
-    void* owner, Task task, void* work, Py_ssize_t n_tasks
-) noexcept with gil:
-    cdef _Threads threads = <_Threads>owner
-    threads.task, threads.work = task, work
-    try:
-        threads.waiting = iter(range(n_tasks))
-        threads.run_workers(threads.worker, min(threads.workers.size, n_tasks))
-    except BaseException as error:
-        threads.interrupt.error = error
-        return INTERRUPTED
-    return OK
+cdef int solve_job(void* arguments, const Workers* workers) noexcept nogil:
+    cdef Arguments* given = <Arguments*>arguments
+    return solve_with(given.engine, given.y, given.lam, given.x, workers)
+
+
+cdef int lam_max_job(void* arguments, const Workers* workers) noexcept nogil:
+    cdef Arguments* given = <Arguments*>arguments
+    return find_lam_max(given.engine, given.y, &given.lam, workers)
 
 
 cdef class GraphEngine:
@@ -338,12 +319,10 @@ cdef class GraphEngine:
         Py_ssize_t n_threads=1, run_workers=None, Interrupt interrupt=None,
     ):
         """Write the minimiser to `x`, starting from the last flow."""
-        cdef _Threads threads = _Threads(n_threads, run_workers, interrupt)
-        cdef int status = OK
-        if self.n_nodes:
-            with nogil:
-                status = solve_with(self.engine, &y[0], lam, &x[0], &threads.workers)
-        threads.interrupt.check(status)
+        if self.n_nodes == 0:
+            return
+        cdef Arguments arguments = Arguments(self.engine, &y[0], lam, &x[0])
+        run_job(solve_job, &arguments, n_threads, run_workers, interrupt)
 
     def solve_rows(
         self, double[:, ::1] rows not None, double lam, Interrupt interrupt not None
@@ -378,14 +357,11 @@ cdef class GraphEngine:
         Interrupt interrupt=None,
     ):
         """Return the smallest lam at which each component has one value."""
-        cdef double lam = 0
-        cdef int status = OK
-        cdef _Threads threads = _Threads(n_threads, run_workers, interrupt)
-        if self.n_nodes:
-            with nogil:
-                status = find_lam_max(self.engine, &y[0], &lam, &threads.workers)
-        threads.interrupt.check(status)
-        return lam
+        if self.n_nodes == 0:
+            return 0.0
+        cdef Arguments arguments = Arguments(self.engine, &y[0], 0, NULL)
+        run_job(lam_max_job, &arguments, n_threads, run_workers, interrupt)
+        return arguments.lam
 
     def dual(self):
         """Return the last solve's flow along each edge."""

@@ -4,6 +4,7 @@ modules = [
   'exact_part',
   'exact_stage',
   'problem',
+  'threads',
   'warm_copy',
   'warm_forest',
   'warm_start',
