@@ -22,6 +22,7 @@ from fusedprox._kernels.graph_tv.problem cimport Sum, add_to, sum_of, weight_of
 
 cdef enum:
     N_CLASSES = 10  # of tightness: the last has less than 2e-6 of the capacity left
+    MIN_SORTED_PART = 512  # nodes: in a smaller part, a maximum flow is cheap anyway
 
 cdef extern from *:
     # The spanning tree avoids edges that are fuller than this, where it can.
@@ -107,9 +108,10 @@ cdef inline void prefetch_queued(
     prefetch(&net.flow[net.links[net.first[queue[2] + 1] - 1].arc >> 1])
 
 
-cdef inline int tightness(double flow, double capacity) noexcept nogil:
+cdef inline int tightness(const Network* net, int32_t arc) noexcept nogil:
     # 0 for an edge that is not tight, and one more for each quartering of its slack.
-    cdef double slack = capacity - fabs(flow), bound = (1 - TIGHT) * capacity
+    cdef double slack = arc_capacity(net, arc) - fabs(arc_flow(net, arc))
+    cdef double bound = (1 - TIGHT) * arc_capacity(net, arc)
     cdef int _class, count = 0
     for _class in range(N_CLASSES - 1):
         count += slack <= bound
@@ -181,7 +183,7 @@ cdef inline int list_piece(
                 link = net.links[k]
                 if net.label[link.head] != unseen:
                     continue
-                own = tightness(arc_flow(&net, link.arc), arc_capacity(&net, link.arc))
+                own = tightness(&net, link.arc) if high - low >= MIN_SORTED_PART else 0
                 if own <= loosest:
                     net.label[link.head] = <int32_t>count
                     visit[count], parent_arc[count] = link.head, link.arc
