@@ -27,6 +27,7 @@ class _LinearModel(BaseEstimator):
     coef_: DoubleArray
     intercept_: Any
     fit_intercept: bool
+    _columns: Any
 
     def _predictor(self, X: Any) -> DoubleArray:
         check_is_fitted(self, "coef_")
