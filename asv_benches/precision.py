@@ -1,5 +1,7 @@
 """The degree operator and the graphical model."""
 
+import contextlib
+import io
 import time
 import warnings
 from collections.abc import Iterator
@@ -12,7 +14,7 @@ import numpy as np
 import fusedprox
 
 from .common import Row, best_times, optional_peer, race, required_peer
-from .hubs import hub_correlations
+from .hubs import hub_correlations, hub_samples
 
 # The lams at which each h finds about 3,500 edges among 500 variables.
 LAMS = {"linear": 0.1, "sqrt": 0.159}
@@ -75,6 +77,35 @@ class PrecisionPath:
         fusedprox.scale_free_path(self.S, n_samples=500)
 
 
+class GraphicalLasso:
+    params = [[(1500, 500, 0.13), (200, 20, 0.15)]]
+    param_names = ["p, n_samples, lam"]
+
+    def setup(self, case: tuple[int, int, float]) -> None:
+        self.S = hub_correlations(*case[:2])
+
+    def time_fit(self, case: tuple[int, int, float]) -> None:
+        fusedprox.scale_free_precision(self.S, case[2], h="linear")
+
+
+def class_correlations() -> Any:
+    """Return 3 classes of 200 samples on one tree; two have lost some of its edges."""
+    rng = np.random.default_rng(0)
+    classes = hub_samples(200, 600)[0].reshape(3, 200, 200)
+    for k in 1, 2:
+        columns = rng.choice(200, 20, replace=False)
+        classes[k][:, columns] = rng.normal(size=(200, 20))
+    return np.array([np.corrcoef(rows.T) for rows in classes])
+
+
+class JointPrecision:
+    def setup(self) -> None:
+        self.S = class_correlations()
+
+    def time_fit(self) -> None:
+        fusedprox.joint_precision(self.S, 0.1, 0.05)
+
+
 class ScikitLearn:
     def setup(self) -> None:
         self.peer = required_peer("sklearn.covariance")
@@ -113,9 +144,37 @@ def lasso_rows(S: Any) -> Iterator[Row]:
     yield row
 
 
+def joint_rows() -> Iterator[Row]:
+    """Race gglasso, whose fused model is ours on a chain, to at least its accuracy."""
+    peer, S = optional_peer("gglasso.solver.admm_solver"), class_correlations()
+    chain = fusedprox.Graph.chain(len(S))
+
+    def ours(lam: float, tol: float) -> Any:
+        return fusedprox.joint_precision(
+            S, lam, lam / 2, graph=chain, tol=tol
+        ).precisions
+
+    def theirs(lam: float) -> Any:
+        assert peer is not None
+        start = np.array([np.eye(len(each)) for each in S])
+        with contextlib.redirect_stdout(io.StringIO()):
+            fit, _ = peer.ADMM_MGL(S, lam, lam / 2, "FGL", start, tol=1e-8, rtol=1e-5)
+        return fit["Theta"]
+
+    for lam, tol in (0.15, 1e-11), (0.05, 1e-9):
+        yield from race(
+            f"joint precision, 3 × 200, lam {lam}",
+            partial(ours, lam, tol),
+            {"gglasso": peer and partial(theirs, lam)},
+            target=10,
+            tolerance=1e-3,
+        )
+
+
 def comparisons() -> Iterator[Row]:
     S = hub_correlations(500)
     yield from lasso_rows(S)
+    yield from joint_rows()
 
     calls = [partial(fusedprox.scale_free_precision, S, LAMS[h], h=h) for h in LAMS]
     (linear, sqrt), fits = best_times(calls)

@@ -5,6 +5,7 @@ from pathlib import Path as _Path
 from fusedprox._clustering._clusterpath import clusterpath
 from fusedprox._clustering._result import ClusterPath
 from fusedprox._clustering._tree import ClusterTree, cluster_tree
+from fusedprox._covariance._joint import JointPrecisionResult, joint_precision
 from fusedprox._covariance._path import (
     PrecisionPath,
     scale_free_lam_max,
@@ -53,6 +54,7 @@ __all__ = [
     "Graph",
     "GraphSolution",
     "GraphSolver",
+    "JointPrecisionResult",
     "PrecisionPath",
     "PrecisionResult",
     "SegmentResult",
@@ -65,6 +67,7 @@ __all__ = [
     "fused_regression",
     "generalized_lasso_path",
     "get_include",
+    "joint_precision",
     "oscar_weights",
     "prox_degree",
     "prox_group_l2",

@@ -50,7 +50,7 @@ def test_an_empty_network_warns_only_if_the_data_is_correlated():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(40, 60))
     assert len(ScaleFreeGraphicalLasso().fit(noise).edges_) == 0
-    with pytest.warns(UserWarning, match="no edges"):
+    with pytest.warns(UserWarning, match='no edges.*alpha="bic"'):
         ScaleFreeGraphicalLasso().fit(noise + 0.9 * np.roll(noise, 1, axis=1))
 
 

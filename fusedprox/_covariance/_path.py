@@ -1,29 +1,47 @@
 """The graphical model over a grid of lams, and the choice among them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._covariance._model import as_covariance, as_model, degree_steps
+from fusedprox._covariance._edges import Names
+from fusedprox._covariance._lam_range import lam_max
+from fusedprox._covariance._matrix import (
+    as_covariance,
+    correlations,
+    gaussian_loss,
+    inverse_of,
+    typical_variance,
+)
+from fusedprox._covariance._model import Model, Solution, as_model, degree_steps
 from fusedprox._covariance._precision import PrecisionResult
+from fusedprox._covariance._search import (
+    Trial,
+    is_past_best_bic,
+    is_saturated,
+    searched_lams,
+    weakest_correlation,
+)
 from fusedprox._data._validation import (
     DoubleArray,
     as_count,
     as_lam,
     as_lam_index,
     as_lams,
+    check_choice,
 )
-from fusedprox._kernels.prox.degree import DegreeOperator
-from fusedprox._operators._degree import mirror_upper
-from fusedprox._runtime._interruptible import interruptible
 from fusedprox._runtime._progress import with_progress
 from fusedprox._runtime._warnings import warn, warn_of_grid_end, winning_end
 
-_MAX_SWEEPS = 10_000
+#: Of a precision matrix: the flat places of its upper non-zeros, and their values.
+Entries: TypeAlias = tuple[NDArray[np.intp], DoubleArray]
+
+# The search of a refitted path steps by this ratio, and ends with steps of 1.3%.
+_RATIO, _N_HALVINGS = 0.9, 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,13 +51,15 @@ class PrecisionPath:
     Attributes
     ----------
     lams : ndarray
-        In the order given.
+        In the order given, or falling. Those that have no fit are left out.
     n_edges : ndarray
         The size of each graph.
     scores : ndarray or None
         The extended BIC, of which less is better; None without `n_samples`.
     gaps, n_iter, converged : ndarray
         As in `PrecisionResult`.
+    names : tuple or None
+        The variables' names, if S was a frame.
 
     Examples
     --------
@@ -58,8 +78,13 @@ class PrecisionPath:
     n_iter: NDArray[np.intp]
     converged: NDArray[np.bool_]
     _n_variables: int
-    # Of each precision: the flat places of its upper non-zeros, and their values.
-    _entries: tuple[tuple[NDArray[np.intp], DoubleArray], ...]
+    _entries: tuple[Entries, ...]
+    names: Names = None
+    # The refits' values at the same places.
+    _refits: tuple[DoubleArray, ...] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"names": None, "_refits": None} | state)
 
     def __repr__(self) -> str:
         return f"PrecisionPath(n_lams={len(self.lams)}, n_features={self._n_variables})"
@@ -71,8 +96,11 @@ class PrecisionPath:
             return None
         return int(np.lexsort((-self.lams, self.scores))[0])
 
-    def result(self, i: int | None = None) -> PrecisionResult:
+    def result(self, i: int | None = None, *, refit: bool = False) -> PrecisionResult:
         """Return the fit at ``lams[i]``, by default the one with the least score.
+
+        With `refit`, on a path that was refitted, the matrices are those of maximum
+        likelihood on the same edges, which the penalty has not shrunk.
 
         Examples
         --------
@@ -88,16 +116,20 @@ class PrecisionPath:
         if index is None:
             raise ValueError("give an index, or pass n_samples to score the path")
         places, values = self._entries[index]
-        upper = np.zeros((self._n_variables,) * 2)
-        upper.flat[places] = values
-        precision = mirror_upper(upper)
+        if refit:
+            if self._refits is None:
+                raise ValueError("this path has no refits: pass refit=True to make it")
+            values = self._refits[index]
+        precision = np.zeros((self._n_variables,) * 2)
+        precision.flat[places] = precision.T.flat[places] = values
         return PrecisionResult(
             precision,
-            _inverse(precision),
+            inverse_of(precision),
             float(self.lams[index]),
             float(self.gaps[index]),
             int(self.n_iter[index]),
             bool(self.converged[index]),
+            self.names,
         )
 
 
@@ -113,6 +145,7 @@ def scale_free_path(
     tol: float = 1e-9,
     max_iter: int = 5000,
     progress: bool = False,
+    refit: bool = False,
 ) -> PrecisionPath:
     """Solve `scale_free_precision` at many lams, and score each by extended BIC.
 
@@ -121,13 +154,23 @@ def scale_free_path(
 
         n (tr(SΘ) − log det Θ) + m log n + 4 gamma m log p
 
+    To choose edges, pass ``refit=True`` and ``gamma=0``. Θ in the score is then the
+    maximum of the likelihood over the fit's edges, as Foygel and Drton (2010) define
+    it. The shrunken Θ favours graphs with no edges unless n is large.
+
+    The path stops at the first lam where the objective has no minimum, as may happen if
+    S is indefinite, or where the refit has none. If n ≤ p, a refit is taken to have
+    none beyond n p / 4 edges, where its score starts to fall without bound.
+
     Parameters
     ----------
     S : array_like of shape (p, p)
         A covariance or correlation matrix.
     lams : array_like, optional
         In any order. By default 30 lams, evenly spaced in their logarithm, from
-        `scale_free_lam_max` down to a tenth of it, or a hundredth if n > p.
+        `scale_free_lam_max` down to a tenth of it, or a hundredth if n > p. With
+        `refit`, steps of 10% until the score has risen for good, and finer ones around
+        the best.
     n_samples : int, optional
         The number n of samples behind `S`. Without it there are no scores.
     gamma : float, default 0.5
@@ -136,6 +179,8 @@ def scale_free_path(
         As in `scale_free_precision`.
     progress : bool, default False
         Whether to show a progress bar, which needs tqdm.
+    refit : bool, default False
+        Whether to score each set of edges at its maximum likelihood. Needs `n_samples`.
 
     Returns
     -------
@@ -149,13 +194,14 @@ def scale_free_path(
         For each lam at which the gap does not meet `tol`.
     UserWarning
         If the best score is at an end of the grid, or that of a graph with no edges
-        although some correlation is far too large for chance.
+        although some correlation is far too large for chance. Also if some of the
+        `lams` that were given have no fit.
 
     Examples
     --------
     >>> from fusedprox import scale_free_path
     >>> S = [[1, 0.6, 0.1], [0.6, 1, 0.1], [0.1, 0.1, 1]]
-    >>> scale_free_path(S, n_samples=50).result().edges
+    >>> scale_free_path(S, n_samples=50, refit=True, gamma=0).result().edges
     array([[0, 1]])
     """
     grid = None if lams is None else as_lams(lams)
@@ -164,60 +210,183 @@ def scale_free_path(
     if n_samples is not None:
         n_samples = as_count(n_samples, "n_samples", minimum=2)
     gamma = as_lam(gamma, "gamma", allow_inf=False)
+    check_choice(refit, "refit", (True, False))
+    if refit and n_samples is None:
+        raise ValueError("refit=True needs n_samples")
     model = as_model(S, h, beta, solver, tol, max_iter)
-    p = len(model.S)
-    if grid is None:
-        span = 100 if n_samples is not None and n_samples > p else 10
-        grid = _lam_max(model.S, model.steps) * np.geomspace(1, 1 / span, 30)
+    return solve_path(model, grid, n_samples, gamma, refit, progress)
 
-    distinct, order = np.unique(-grid, return_inverse=True)
-    entries, records = [], []
-    start = None
-    for lam in with_progress((-distinct).tolist(), progress, "lams"):
-        solution = model.solve(lam, start)
-        converged = model.has_converged(solution)
-        if not converged:
-            model.warn_unconverged(lam, solution)
-        start = solution.precision
-        places = np.flatnonzero(np.triu(start))
-        entries.append((places, start.flat[places]))
-        loss = math.nan if n_samples is None else _loss(model.S, start)
-        records.append(
-            (len(places) - p, loss, solution.gap, solution.n_iter, converged)
+
+class _Fit(NamedTuple):
+    entries: Entries
+    refit: DoubleArray | None
+    gap: float
+    n_iter: int
+    converged: bool
+
+
+class _Tracer:
+    """Solves and scores one lam after another, each from the last."""
+
+    def __init__(
+        self, model: Model, n_samples: int | None, gamma: float, refit: bool
+    ) -> None:
+        self.model, self.n_samples, self.gamma, self.refit = (
+            model,
+            n_samples,
+            gamma,
+            refit,
+        )
+        self.trials: dict[float, Trial] = {}
+        self.fits: dict[float, _Fit] = {}
+        #: Why the path stopped early, if it did.
+        self.obstacle: str | None = None
+        self._last: Solution | None = None
+        self._last_refit: Solution | None = None
+        # The loss and the values of each refit, by its edges.
+        self._refits: dict[bytes, tuple[float, DoubleArray]] = {}
+
+    def default_lams(self) -> Iterator[float]:
+        S, n = self.model.S, self.n_samples or 0
+        p, top = len(S), lam_max(S, self.model.steps)
+        noise = weakest_correlation(n) * typical_variance(S) if n else 0
+
+        def is_far_enough(lam: float) -> bool:
+            if self.trials[lam].size == math.comb(p, 2):
+                return True
+            return is_past_best_bic(self.trials, lam, p, noise / self.model.steps[0])
+
+        return searched_lams(self.trials, top, _RATIO, _N_HALVINGS, is_far_enough)
+
+    def add(self, lam: float) -> None:
+        """Record the fit at `lam`, if there is one."""
+        model, n, p = self.model, self.n_samples, len(self.model.S)
+        if (solution := model.solve(lam, self._last)) is None:
+            self.obstacle = "the objective has no minimum"
+            if not self.fits:
+                raise model.no_minimum(lam)
+            return
+        self._last, precision = solution, solution.precision
+        places = np.flatnonzero(np.triu(precision != 0))
+        n_edges, score, refit = len(places) - p, math.nan, None
+        if n is not None:
+            if not self.refit:
+                loss = gaussian_loss(model.S, precision)
+            elif found := self._refit(precision, places, n):
+                loss, refit = found
+            else:
+                self.obstacle = "the likelihood of so many edges has no maximum"
+                if not self.fits:
+                    raise ValueError(
+                        f"at lam = {lam:g} {self.obstacle}: use larger lams"
+                    )
+                return
+            edge_cost = math.log(n) + 4 * self.gamma * math.log(max(p, 1))
+            score = n * loss + edge_cost * n_edges
+        if not (converged := model.has_converged(solution)):
+            model.warn_unconverged(solution)
+        self.trials[lam] = Trial(score, n_edges)
+        entries = places, precision.flat[places]
+        self.fits[lam] = _Fit(entries, refit, solution.gap, solution.n_iter, converged)
+
+    def _refit(
+        self, precision: DoubleArray, places: NDArray[np.intp], n_samples: int
+    ) -> tuple[float, DoubleArray] | None:
+        key, p = places.tobytes(), len(precision)
+        if key not in self._refits and not is_saturated(len(places) - p, p, n_samples):
+            fit = self.model.refit(precision, self._last_refit, n_samples)
+            if fit is not None:
+                loss = gaussian_loss(self.model.S, fit.precision)
+                self._last_refit, self._refits[key] = (
+                    fit,
+                    (loss, fit.precision.flat[places]),
+                )
+        return self._refits.get(key)
+
+    def path(self, lams: list[float]) -> PrecisionPath:
+        scores, sizes = zip(*(self.trials[lam] for lam in lams), strict=True)
+        entries, refits, *records = zip(*(self.fits[lam] for lam in lams), strict=True)
+        gaps, n_iter, converged = map(np.array, records)
+        return PrecisionPath(
+            np.array(lams),
+            np.array(sizes),
+            None if self.n_samples is None else np.array(scores),
+            gaps,
+            n_iter,
+            converged,
+            len(self.model.S),
+            entries,
+            self.model.names,
+            refits if self.refit else None,
         )
 
-    n_edges, losses, gaps, n_iter, have_converged = (
-        np.array(column)[order] for column in zip(*records, strict=True)
+
+def solve_path(
+    model: Model,
+    grid: DoubleArray | None,
+    n_samples: int | None,
+    gamma: float,
+    refit: bool,
+    progress: bool,
+) -> PrecisionPath:
+    """Do the work of `scale_free_path`, on arguments that have been checked."""
+    tracer = _Tracer(model, n_samples, gamma, refit)
+    wanted: list[float] | None = None if grid is None else grid.tolist()
+    if wanted is None and not refit:
+        span = 100 if n_samples is not None and n_samples > len(model.S) else 10
+        wanted = (
+            lam_max(model.S, model.steps) * np.geomspace(1, 1 / span, 30)
+        ).tolist()
+    lams = (
+        tracer.default_lams() if wanted is None else sorted(set(wanted), reverse=True)
     )
-    scores = None
-    if n_samples is not None:
-        edge_cost = math.log(n_samples) + 4 * gamma * math.log(max(p, 1))
-        scores = n_samples * losses + edge_cost * n_edges
-    in_order = tuple(entries[index] for index in order)
-    path = PrecisionPath(
-        grid, n_edges, scores, gaps, n_iter, have_converged, p, in_order
-    )
-    if n_samples is not None and len(distinct) > 1:
-        _warn_of_a_poor_choice(path, model.S, n_samples)
+    for lam in with_progress(lams, progress, "lams"):
+        tracer.add(lam)
+        if tracer.obstacle and wanted is not None:
+            break
+    order = wanted or sorted(tracer.fits, reverse=True)
+    path = tracer.path([lam for lam in order if lam in tracer.fits])
+    if grid is not None and tracer.obstacle:
+        warn(
+            f"the path stops at lam = {path.lams.min():g}, and leaves out the "
+            f"{len(grid) - len(path.lams)} below it, where {tracer.obstacle}"
+        )
+    if n_samples is not None and len(tracer.fits) > 1:
+        _warn_of_a_poor_choice(path, tracer, n_samples)
     return path
 
 
-def _warn_of_a_poor_choice(path: PrecisionPath, S: DoubleArray, n_samples: int) -> None:
-    best, p = path.best_index or 0, len(S)
-    n_edges = path.n_edges[best]
+def _warn_of_a_poor_choice(
+    path: PrecisionPath, tracer: _Tracer, n_samples: int
+) -> None:
+    S, n_edges = tracer.model.S, path.n_edges[path.best_index or 0]
+    better = 'refit=True and gamma=0, which is the estimator\'s alpha="bic"'
+    is_plain_bic = tracer.refit and tracer.gamma == 0
     if n_edges == 0 and (correlation := _telling_correlation(S, n_samples)):
+        remedy = "try smaller penalties" if is_plain_bic else f"use {better}"
         warn(
             f"the extended BIC chose a graph with no edges, though a correlation of "
-            f"{correlation:.2f} in {n_samples:,} samples is beyond chance. It is too "
-            "strict where samples are few: use gamma=0, or give the penalty yourself"
+            f"{correlation:.2f} in {n_samples:,} samples is beyond chance: {remedy}"
         )
         return
     # By the usual scale for BIC, a difference below 2 is no evidence.
     end = winning_end(path.lams, path.scores, 2.0)
     # Past an empty graph, or a complete one, there are no others.
-    if end and n_edges != (0 if end == "largest" else math.comb(p, 2)):
+    if not end or n_edges == (0 if end == "largest" else math.comb(len(S), 2)):
+        return
+    if end == "smallest" and tracer.obstacle:
+        remedy = (
+            'a larger gamma, or the estimator\'s alpha="cv"' if tracer.refit else better
+        )
+        warn(
+            f"the score was still falling where the path stops, as {tracer.obstacle}. "
+            f"So the graph that it chose may be too dense: use {remedy}"
+        )
+    else:
         remedy = "pass a wider grid, as lams= or as the estimator's alphas="
-        warn_of_grid_end("penalty", end, remedy)
+        warn_of_grid_end(
+            "penalty", end, remedy + ("" if tracer.refit else f", or use {better}")
+        )
 
 
 def _telling_correlation(S: DoubleArray, n_samples: int) -> float:
@@ -227,8 +396,7 @@ def _telling_correlation(S: DoubleArray, n_samples: int) -> float:
     """
     from scipy.special import ndtri
 
-    deviations = np.sqrt(S.diagonal())
-    strongest = np.abs(np.triu(S / np.outer(deviations, deviations), 1)).max(initial=0)
+    strongest = np.abs(np.triu(correlations(S), 1)).max(initial=0)
     if n_samples <= 3 or strongest == 0:
         return 0.0
     critical = -ndtri(1e-3 / (2 * math.comb(len(S), 2))) / math.sqrt(n_samples - 3)
@@ -267,57 +435,4 @@ def scale_free_lam_max(
     0.933333
     """
     matrix = as_covariance(S)
-    return _lam_max(matrix, degree_steps(len(matrix), h, beta))
-
-
-def _lam_max(S: DoubleArray, steps: DoubleArray) -> float:
-    """Find the best ratio by Dinkelbach's method.
-
-    Below lam_max the operator leaves a non-zero X, whose largest entries are a set of
-    edges with a ratio above lam. Each round takes the best of X's level sets.
-    """
-    sizes = np.abs(np.triu(S, 1))
-    largest = sizes.max(initial=0)
-    if largest == 0:
-        return 0.0
-    sizes /= largest
-    weights = steps / steps[0]
-    operator = DegreeOperator(weights, np.ones(len(S)))
-    x = np.zeros_like(sizes)
-    lam = 1 + 1e-12
-    while True:
-        operator.apply(sizes.copy(), lam, x, 1e-13 * len(S), _MAX_SWEEPS)
-        ratio = _best_level_set(x, sizes, weights)
-        if ratio <= lam:
-            return float(lam * largest / steps[0])
-        lam = ratio * (1 + 1e-12)
-
-
-def _best_level_set(x: DoubleArray, sizes: DoubleArray, weights: DoubleArray) -> float:
-    """Return the best ratio among the sets of the k largest entries of `x`."""
-    edges = np.argwhere(x)
-    edges = edges[np.argsort(-x[tuple(edges.T)], kind="stable")]
-    ends = edges.ravel()
-    # Each end of an edge pays the weight of its rank among its node's edges so far.
-    by_node = np.argsort(ends, kind="stable")
-    costs = np.empty(len(ends))
-    nodes = ends[by_node]
-    costs[by_node] = weights[np.arange(len(ends)) - np.searchsorted(nodes, nodes)]
-    ratios = 2 * sizes[tuple(edges.T)].cumsum() / costs.cumsum()[1::2]
-    return float(ratios.max(initial=0))
-
-
-def _loss(S: DoubleArray, precision: DoubleArray) -> float:
-    from fusedprox._kernels.covariance.precision import cholesky
-
-    factor = precision.copy()
-    interruptible(cholesky)(factor)
-    return float((S * precision).sum() - 2 * np.log(factor.diagonal()).sum())
-
-
-def _inverse(precision: DoubleArray) -> DoubleArray:
-    from fusedprox._kernels.covariance.precision import invert
-
-    inverse = precision.copy()
-    interruptible(invert)(inverse)
-    return inverse
+    return lam_max(matrix, degree_steps(len(matrix), h, beta))

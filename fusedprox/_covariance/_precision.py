@@ -2,12 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._covariance._model import as_model
+from fusedprox._covariance._edges import (
+    Names,
+    edge_table,
+    edges_of,
+    partial_correlations,
+)
+from fusedprox._covariance._model import Model, Solution, as_model
 from fusedprox._data._validation import DoubleArray, as_lam
 
 
@@ -29,6 +35,8 @@ class PrecisionResult:
         The most iterations that any independent block took.
     converged : bool
         Whether `gap` is at most ``tol * p``.
+    names : tuple or None
+        The variables' names, if S was a frame.
 
     Examples
     --------
@@ -47,24 +55,41 @@ class PrecisionResult:
     gap: float
     n_iter: int
     converged: bool
+    names: Names = field(default=None, repr=False)
 
     @property
     def edges(self) -> NDArray[np.intp]:
         """The pairs i < j with a non-zero precision, of shape (m, 2)."""
-        return np.argwhere(np.triu(self.precision, 1))
+        return edges_of(self.precision)
 
     @property
     def partial_correlations(self) -> DoubleArray:
         """Each pair's correlation given all the other variables, of shape (p, p)."""
         return partial_correlations(self.precision)
 
+    @property
+    def edge_table(self) -> NDArray[np.void]:
+        """A record for each edge: `source`, `target` and `partial_correlation`.
 
-def partial_correlations(precision: DoubleArray) -> DoubleArray:
-    """Return −Θ_ij / √(Θ_ii Θ_jj), with ones on the diagonal."""
-    roots = np.sqrt(precision.diagonal())
-    correlations = 0.0 - precision / np.outer(roots, roots)
-    np.fill_diagonal(correlations, 1)
-    return correlations
+        The ends are names, or numbers if there are none. `pandas.DataFrame` and
+        NetworkX's ``add_weighted_edges_from`` take it as it is.
+        """
+        return edge_table(self.precision, self.names)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"names": None} | state)
+
+
+def solve_or_refuse(
+    model: Model, lam: float, start: Solution | None = None
+) -> PrecisionResult:
+    """Return the result at `lam`, with a warning if it has not converged."""
+    if (solution := model.solve(lam, start)) is None:
+        raise model.no_minimum(lam)
+    converged = model.has_converged(solution)
+    if not converged:
+        model.warn_unconverged(solution)
+    return PrecisionResult(*solution, converged, model.names)
 
 
 def scale_free_precision(
@@ -91,8 +116,9 @@ def scale_free_precision(
     Parameters
     ----------
     S : array_like of shape (p, p)
-        A covariance or correlation matrix, which may be singular. The penalty depends
-        on the variables' units: pass the correlations unless they share one.
+        A covariance or correlation matrix. It may be singular, or indefinite as
+        pairwise and polychoric correlations often are. The penalty depends on the
+        variables' units: pass the correlations unless they share one.
     lam : float
         The strength of the penalty. From `scale_free_lam_max` up there are no edges.
     h : {"sqrt", "log", "linear"} or callable, default "sqrt"
@@ -103,8 +129,9 @@ def scale_free_precision(
         The linear part of "sqrt" and "log". The smaller, the more hubs are favoured.
     solver : {"auto", "admm", "nested"}, default "auto"
         "admm" is single-loop ADMM. "nested" is the paper's scheme, with `prox_degree`
-        inside each iteration. "auto" takes proximal gradient and Newton steps, which
-        cost far less, and goes on with "nested" if they progress slowly.
+        inside each iteration. "auto" takes steps that cost far less (a column at a
+        time for "linear", else proximal gradient and Newton steps), and goes on with
+        "nested" if they progress slowly.
     tol : float, default 1e-9
         Stop once the duality gap is at most ``tol * p``. The gap has no units.
     max_iter : int, default 5000
@@ -113,7 +140,13 @@ def scale_free_precision(
     Returns
     -------
     PrecisionResult
-        With `precision`, `covariance`, `edges`, `gap`, `n_iter` and `converged`.
+        With `precision`, `covariance`, `edges`, `edge_table`, `gap` and `converged`.
+
+    Raises
+    ------
+    ValueError
+        If S is indefinite and lam too small for a minimum to exist. The message gives
+        a lam that would do.
 
     Warns
     -----
@@ -122,7 +155,8 @@ def scale_free_precision(
 
     See Also
     --------
-    scale_free_path : Many lams, and a choice among them by extended BIC.
+    scale_free_path : Many lams, and a choice among them by BIC.
+    joint_precision : The networks of several classes.
 
     Notes
     -----
@@ -143,10 +177,4 @@ def scale_free_precision(
     True
     """
     lam = as_lam(lam)
-    model = as_model(S, h, beta, solver, tol, max_iter)
-    solution = model.solve(lam)
-    converged = model.has_converged(solution)
-    if not converged:
-        model.warn_unconverged(lam, solution)
-    precision, covariance, gap, n_iter = solution
-    return PrecisionResult(precision, covariance, lam, gap, n_iter, converged)
+    return solve_or_refuse(as_model(S, h, beta, solver, tol, max_iter), lam)

@@ -10,6 +10,7 @@ from fusedprox.estimators._clustering import ConvexClustering
 from fusedprox.estimators._fused_lasso import FusedLasso, FusedLassoCV
 from fusedprox.estimators._fused_lasso_path import FusedLassoPath, fused_lasso_path
 from fusedprox.estimators._hierarchical import HierarchicalConvexClustering
+from fusedprox.estimators._joint_precision import JointGraphicalLasso
 from fusedprox.estimators._precision import ScaleFreeGraphicalLasso
 from fusedprox.estimators._slope import Slope, SlopeCV
 
@@ -21,6 +22,7 @@ __all__ = [
     "FusedLassoClassifier",
     "FusedLassoPath",
     "HierarchicalConvexClustering",
+    "JointGraphicalLasso",
     "ScaleFreeGraphicalLasso",
     "Slope",
     "SlopeCV",

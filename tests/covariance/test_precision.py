@@ -95,6 +95,14 @@ def test_newton_steps_finish_a_sparse_graph_quickly(h):
     assert_allclose(fit.precision, reference.precision, atol=1e-3)
 
 
+def test_the_first_step_keeps_the_variances():
+    # New edges of size x change the variances by x², unless the diagonal moves too.
+    S = np.eye(3) + 0.3 * (np.eye(3, k=1) + np.eye(3, k=-1))
+    with pytest.warns(ConvergenceWarning):
+        fit = scale_free_precision(S, 0.25, max_iter=1)
+    assert abs(fit.covariance.diagonal() - 1).max() < 0.1 * fit.precision[0, 1] ** 2
+
+
 def test_an_ill_conditioned_problem_goes_straight_to_admm():
     S = hub_correlations(100, 10)
     fit, nested = (scale_free_precision(S, 0.2, solver=s) for s in ("auto", "nested"))
@@ -212,7 +220,7 @@ def test_large_problems_give_the_same_answer_from_their_thread(monkeypatch):
     expected = scale_free_precision(S, 0.1).precision
     monkeypatch.setattr("fusedprox._runtime._interruptible._LARGE_SIZE", 2)
     assert_array_equal(scale_free_precision(S, 0.1).precision, expected)
-    with pytest.raises(ValueError, match="semidefinite"):
+    with pytest.raises(ValueError, match="no minimum"):
         scale_free_precision([[1, 2], [2, 1]], 0.1)
 
 
@@ -248,7 +256,8 @@ def test_singular_float32_is_accepted():
     [
         (np.diag([1, -1]), {}, r"positive diagonal, but S\[1, 1\] = -1"),
         (np.diag([1, 0]), {}, "constant variable"),
-        ([[1, 2], [2, 1]], {}, "semidefinite"),
+        ([[1, 2], [2, 1]], {}, "no minimum"),
+        ([[1, 1e9], [1e9, 1]], {}, "no covariance matrix"),
         ([[1, 0.5], [0.1, 1]], {}, r"symmetric, but S\[0, 1\]"),
         (np.diag([1e-90, 1e90]), {}, "rescale"),
         (np.ones((5, 2)), {}, "square"),

@@ -25,6 +25,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:X has feature names", "ignore:th
 EXEMPT = {
     "get_include": "takes no argument",
     "FusedRegressionResult.summary": "takes no argument",
+    **dict.fromkeys(
+        [
+            f"JointPrecisionResult.{name}"
+            for name in ("edges", "edge_table", "differences")
+        ],
+        "takes only indices: see test_joint.py",
+    ),
     "PrecisionPath.result": "takes only an index: see test_precision_path.py",
     "FusedLassoCV.get_metadata_routing": "takes no argument",
     "FusedAreaRegressor.score": "is scikit-learn's in memory: see test_area_dask.py",

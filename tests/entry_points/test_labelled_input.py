@@ -30,6 +30,8 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:the best")
 
 #: These take a graph of areas, which rows name: see tests/data/test_labels.py.
 ON_AREAS = {"fused_regression", "FusedAreaRegressor", "regions"}
+#: These take a graph of classes: see test_joint.py and test_joint_estimator.py.
+ON_CLASSES = {"joint_precision", "JointGraphicalLasso"}
 
 
 def test_every_callable_that_takes_a_graph_is_here():
@@ -40,7 +42,7 @@ def test_every_callable_that_takes_a_graph_is_here():
         if not (inspect.isclass(item) and issubclass(item, Warning))
         and "graph" in inspect.signature(item).parameters
     }
-    assert takes_a_graph - here == ON_AREAS
+    assert takes_a_graph - here == ON_AREAS | ON_CLASSES
 
 
 NAMES = {

@@ -52,3 +52,16 @@ def assert_is_degree_prox(Z, weights, x):
     pulls, costs = every_edge_set(Z - x, weights)
     assert np.all(pulls <= costs + 1e-5 * scale)
     assert abs(np.sum((Z - x) * x) - penalty(x, weights)) <= 1e-5 * scale**2
+
+
+def joint_objective(S, fit, sizes, graph):
+    weights, precisions = np.zeros(S.shape[1] - 1), fit.precisions
+    losses = [objective(*pair, weights) for pair in zip(S, precisions, strict=True)]
+    entries = np.array([off_diagonal(precision).ravel() for precision in precisions])
+    differences = abs(entries[graph.edges[:, 0]] - entries[graph.edges[:, 1]]).sum(
+        axis=1
+    )
+    penalties = (
+        fit.lam * abs(entries).sum() + fit.lam_fuse * graph.weights @ differences
+    )
+    return sizes @ losses / sizes.mean() + penalties

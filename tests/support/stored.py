@@ -68,6 +68,14 @@ RECIPES = {
         lambda: fusedprox.scale_free_path(S, [0.2, 0.1], n_samples=24),
         lambda path: path.result().precision,
     ),
+    "JointPrecisionResult": (
+        lambda: fusedprox.joint_precision([S, S + np.eye(3)], 0.1, 0.05),
+        lambda fit: fit.partial_correlations,
+    ),
+    "JointGraphicalLasso": (
+        lambda: estimators.JointGraphicalLasso(0.1, 0.1).fit(X, AREAS > 1),
+        lambda model: model.precisions_,
+    ),
     "ConvexClustering": (
         lambda: estimators.ConvexClustering(3).fit(X),
         lambda model: model.cluster_centers_[model.labels_],

@@ -17,19 +17,17 @@ from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dgemv, dsyrk
 from scipy.linalg.cython_lapack cimport dposv, dsyevd
 
-from blas_integer cimport blas_int
 from fusedprox._kernels.core.interrupt cimport StopToken, interrupted
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 from fusedprox._kernels.prox.degree cimport RowOperator
+from fusedprox._kernels.covariance.cholesky cimport mirror
 from fusedprox._kernels.covariance.precision cimport (
-    PrecisionProblem, Solver, invert_factor, mirror,
+    PrecisionProblem, Solver, proves_unbounded,
 )
 
 cdef enum:
     MEMORY = 6  # Anderson's steps; each holds two matrices.
-    MAX_GROWTH = 4  # Beyond this factor in the squared residual, a mix is undone.
     MAX_SWEEPS = 200  # of the degree operator, whose next call goes on from there
-    CHECK_EVERY = 25  # iterations, in case the residual overstates the gap
 
 # These keep steps that are nearly parallel from getting huge coefficients.
 cdef double RIDGE = 1e-9, MAX_COEFFICIENT = 1e6
@@ -42,13 +40,8 @@ cdef double LEAST_RATIO = 0.6, GREATEST_RATIO = 1.6
 
 
 @cython.final
-@cython.internal
 cdef class Anderson:
     """Accelerates x → g(x) by the mix of its last steps whose residual is least."""
-
-    cdef double[::1] last_image, last_residual, products, coefficients
-    cdef double[:, ::1] image_changes, residual_changes, gram, system
-    cdef Py_ssize_t n_seen
 
     def __init__(self, Py_ssize_t n):
         self.last_image, self.last_residual = np.empty((2, n))
@@ -57,13 +50,10 @@ cdef class Anderson:
         self.products, self.coefficients = np.empty((2, MEMORY))
 
     cdef void undo(self, double* image) noexcept nogil:
-        # Writes the g(x) that the last extrapolation replaced.
         memcpy(image, &self.last_image[0], self.last_image.shape[0] * sizeof(double))
         self.n_seen = 0
 
     cdef bint extrapolate(self, double* image, double* residual) noexcept nogil:
-        # Given g(x) in `image` and g(x) − x, replaces `image` by the next x. Returns
-        # whether that is an extrapolation.
         cdef blas_int n = <blas_int>self.last_image.shape[0], memory = MEMORY, info
         cdef blas_int used = <blas_int>min(self.n_seen, memory), unit = 1
         cdef Py_ssize_t i, newest = (self.n_seen + memory - 1) % memory
@@ -107,18 +97,60 @@ cdef class Anderson:
         return True
 
 
+@cython.final
+cdef class LogDetOperator:
+    """The proximal operator of −log det, which works in the p × p `matrix`."""
+
+    def __init__(self, double[:, ::1] matrix):
+        cdef Py_ssize_t p = matrix.shape[0]
+        self.matrix = matrix
+        self.eigenvalues = np.empty(p)
+        # LAPACK's minimum, and space for its blocked reflections.
+        self.work = np.empty(2 * p * p + 70 * p + 4200)
+        self.integer_work = np.empty(5 * p + 3, f"i{sizeof(blas_int)}")
+
+    cdef bint solve(self, double rho, double* theta) noexcept nogil:
+        cdef Py_ssize_t i, j
+        cdef blas_int p = <blas_int>self.matrix.shape[0], info
+        cdef blas_int n_work = <blas_int>self.work.shape[0]
+        cdef blas_int n_integers = <blas_int>self.integer_work.shape[0]
+        cdef double e, root, one = 1, zero = 0
+        cdef double* vectors = &self.matrix[0, 0]
+        dsyevd(
+            "V", "L", &p, vectors, &p, &self.eigenvalues[0],
+            &self.work[0], &n_work, &self.integer_work[0], &n_integers, &info,
+        )
+        if info != 0:
+            return False
+        for i in range(p):
+            e = self.eigenvalues[i]
+            root = sqrt(e * e + 4 * rho)
+            # Of the two forms of the positive root, this picks one that cannot cancel.
+            root = sqrt((root + e) / (2 * rho) if e > 0 else 2 / (root - e))
+            for j in range(p):
+                vectors[i * p + j] *= root
+        dsyrk("L", "N", &p, &p, &one, vectors, &p, &zero, theta, &p)
+        return True
+
+
+cdef double rho_factor(double imbalance) noexcept nogil:
+    if imbalance > GREATEST_RATIO or 0 < imbalance < LEAST_RATIO:
+        return min(max(imbalance, 0.1), 10.0)
+    return 1
+
+
 cdef class AdmmSolver(Solver):
     """Improves `problem` from the positive definite `start`."""
 
     cdef RowOperator row
+    cdef LogDetOperator likelihood
     cdef Anderson anderson
     cdef bint is_nested
     cdef Py_ssize_t p
     cdef double rho
     cdef const double[:, ::1] start
-    cdef double[:, ::1] v, y, theta, residual, eigenvectors
-    cdef double[::1] unit, eigenvalues, work
-    cdef blas_int[::1] integer_work
+    cdef double[:, ::1] v, y, theta, residual
+    cdef double[::1] unit
 
     def __init__(
         self, PrecisionProblem problem, const double[:, ::1] start, bint is_nested
@@ -128,12 +160,9 @@ cdef class AdmmSolver(Solver):
         self.row = problem.prox.row
         self.anderson = Anderson(p * p)
         self.v, self.y, self.theta, self.residual = np.empty((4, p, p))
-        self.eigenvectors = problem.factor  # which is free between certificates
+        # The factor's workspace is free between certificates.
+        self.likelihood = LogDetOperator(problem.cholesky.work)
         self.unit = np.sqrt(problem.metric)
-        self.eigenvalues = np.empty(p)
-        # LAPACK's minimum, and space for its blocked reflections.
-        self.work = np.empty(2 * p * p + 70 * p + 4200)
-        self.integer_work = np.empty(5 * p + 3, f"i{sizeof(blas_int)}")
 
     cdef int iterate(self, Py_ssize_t max_iter, StopToken* token) noexcept nogil:
         cdef Py_ssize_t count = 0, next_balance = 3
@@ -155,6 +184,9 @@ cdef class AdmmSolver(Solver):
                 return OK
             if interrupted(token):
                 return INTERRUPTED
+            if self.problem.is_indefinite and self.is_unbounded():
+                self.problem.is_unbounded = True
+                return OK
 
             latest = self.advance()
             is_kept = not is_extrapolated or latest <= MAX_GROWTH * squares
@@ -185,11 +217,11 @@ cdef class AdmmSolver(Solver):
         cdef Py_ssize_t i, j
         cdef double units, gradient, ratio
         self.problem.log_det(self.start)
-        invert_factor(self.problem.factor)
+        self.problem.cholesky.invert(self.problem.inverse, False)
         for i in range(self.p):
             for j in range(i, self.p):
                 units = self.unit[i] * self.unit[j]
-                gradient = self.problem.S[i, j] - self.problem.factor_inverse[i, j]
+                gradient = self.problem.S[i, j] - self.problem.inverse[i, j]
                 self.theta[i, j] = self.theta[j, i] = self.start[i, j] * units
                 self.v[i, j] = self.v[j, i] = self.theta[i, j] - gradient / units
         self.rho = 1
@@ -210,9 +242,9 @@ cdef class AdmmSolver(Solver):
         return sqrt(dual / primal)
 
     cdef void balance(self) noexcept nogil:
-        cdef double ratio = self.imbalance()
-        if ratio > GREATEST_RATIO or 0 < ratio < LEAST_RATIO:
-            self.rescale(min(max(ratio, 0.1), 10.0), self.y)
+        cdef double ratio = rho_factor(self.imbalance())
+        if ratio != 1:
+            self.rescale(ratio, self.y)
 
     cdef void rescale(self, double ratio, double[:, ::1] primal) noexcept nogil:
         # Multiplies rho by `ratio`, and keeps the unscaled multiplier rho U.
@@ -272,35 +304,31 @@ cdef class AdmmSolver(Solver):
         )
 
     cdef bint likelihood_step(self) noexcept nogil:
-        # Solves rho Θ − inv(Θ) = rho sym(Y − U) − S in the right side's eigenvectors,
-        # and returns whether LAPACK found them.
+        # Solves rho Θ − inv(Θ) = rho sym(Y − U) − S, and returns whether it could.
         cdef Py_ssize_t i, j
-        cdef blas_int p = <blas_int>self.p, info
-        cdef blas_int n_work = <blas_int>self.work.shape[0]
-        cdef blas_int n_integers = <blas_int>self.integer_work.shape[0]
-        cdef double e, root, one = 1, zero = 0
-        cdef double[:, ::1] vectors = self.eigenvectors
-        for i in range(p):
-            for j in range(i, p):
-                vectors[i, j] = self.rho * (
+        for i in range(self.p):
+            for j in range(i, self.p):
+                self.likelihood.matrix[i, j] = self.rho * (
                     self.y[i, j] + self.y[j, i] - 0.5 * (self.v[i, j] + self.v[j, i])
                 ) - self.problem.S[i, j] / (self.unit[i] * self.unit[j])
-        dsyevd(
-            "V", "L", &p, &vectors[0, 0], &p, &self.eigenvalues[0],
-            &self.work[0], &n_work, &self.integer_work[0], &n_integers, &info,
-        )
-        if info != 0:
+        if not self.likelihood.solve(self.rho, &self.theta[0, 0]):
             return False
-        for i in range(p):
-            e = self.eigenvalues[i]
-            root = sqrt(e * e + 4 * self.rho)
-            # Of the two forms of the positive root, this picks one that cannot cancel.
-            root = sqrt((root + e) / (2 * self.rho) if e > 0 else 2 / (root - e))
-            for j in range(p):
-                vectors[i, j] *= root
-        dsyrk("L", "N", &p, &p, &one, &vectors[0, 0], &p, &zero, &self.theta[0, 0], &p)
-        mirror(self.theta)
+        mirror(&self.theta[0, 0], self.p, self.p)
         return True
+
+    cdef bint is_unbounded(self) noexcept nogil:
+        # Where there is no minimum, Θ grows along a direction that proves it.
+        cdef Py_ssize_t i, j
+        cdef double entry, linear_part = 0, magnitude = 0
+        for i in range(self.p):
+            for j in range(self.p):
+                entry = self.theta[i, j] / (self.unit[i] * self.unit[j])
+                linear_part += self.problem.S[i, j] * entry
+                magnitude += fabs(self.problem.S[i, j] * entry)
+                if j != i:
+                    self.row.y[j - (j > i)] = fabs(entry)
+            linear_part += self.row.penalty(self.p - 1)
+        return proves_unbounded(linear_part, magnitude)
 
     cdef double advance(self) noexcept nogil:
         # Moves V by the relaxed residual, whose squared length it returns.

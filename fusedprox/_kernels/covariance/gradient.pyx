@@ -15,9 +15,8 @@ from libc.stdint cimport int32_t
 
 from fusedprox._kernels.core.interrupt cimport StopToken, interrupted
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
-from fusedprox._kernels.covariance.precision cimport (
-    PrecisionProblem, Solver, copy_upper, invert_factor,
-)
+from fusedprox._kernels.covariance.cholesky cimport copy_upper
+from fusedprox._kernels.covariance.precision cimport PrecisionProblem, Solver
 
 cdef enum:
     WINDOW = 8  # This many iterations must cut the decrement by the next factor.
@@ -151,6 +150,7 @@ cdef class GradientSolver(Solver):
 
     cdef Support support
     cdef double[:, ::1] x, inverse
+    cdef double[::1] last_inverse  # on the support
     cdef double log_det, penalty  # at x; the penalty is infinite until it is known
     cdef double step, newton_step  # the sizes of the next ones
     cdef double decrement  # the last gradient step's squared length over its size
@@ -159,6 +159,7 @@ cdef class GradientSolver(Solver):
     def __init__(self, PrecisionProblem problem, double[:, ::1] start):
         self.problem, self.x, self.inverse = problem, start, problem.inverse
         self.support = Support(problem.p)
+        self.last_inverse = np.empty(self.support.rows.shape[0])
 
     cdef int iterate(self, Py_ssize_t max_iter, StopToken* token) noexcept nogil:
         cdef double log_det, ratio, least = INFINITY, least_before = INFINITY
@@ -179,7 +180,6 @@ cdef class GradientSolver(Solver):
             if is_last:
                 self.problem.certify(log_det)
                 return OK
-            invert_factor(self.problem.factor)
             self.accept(log_det)
             if self.decrement <= check_below:
                 if self.problem.certify(log_det):
@@ -206,8 +206,7 @@ cdef class GradientSolver(Solver):
                 self.log_det += log(self.x[i, i] * self.problem.metric[i])
         else:
             self.log_det = self.problem.log_det(self.x)
-            invert_factor(self.problem.factor)
-            copy_upper(self.problem.factor_inverse, self.inverse)
+            self.problem.cholesky.invert(self.inverse, False)
 
     cdef int search(self, double* log_det, StopToken* token) noexcept nogil:
         # Finds a candidate that descends, and its log determinant, which is -inf if
@@ -299,22 +298,25 @@ cdef class GradientSolver(Solver):
         return total
 
     cdef void accept(self, double log_det) noexcept nogil:
-        # Moves to the candidate, which has just been inverted, and sizes the next
+        # Moves to the candidate, which has just been factored, and sizes the next
         # steps. Entries that the penalty holds at zero do not count.
         cdef Py_ssize_t i, j, k
         cdef const double* metric = &self.problem.metric[0]
         cdef double change, secant, products = 0, squares = 0, descent = 0
         for k in range(self.support.size):
             i, j = self.support.rows[k], self.support.columns[k]
+            self.last_inverse[k] = self.inverse[i, j]
+        self.problem.cholesky.invert(self.inverse, False)
+        for k in range(self.support.size):
+            i, j = self.support.rows[k], self.support.columns[k]
             change = copies(i, j) * (self.problem.candidate[i, j] - self.x[i, j])
-            secant = self.inverse[i, j] - self.problem.factor_inverse[i, j]
+            secant = self.last_inverse[k] - self.inverse[i, j]
             products += change * secant
             squares += copies(i, j) * (secant / metric[i]) * (secant / metric[j])
             if self.is_newton:
                 descent += change * self.support.descent[k]
         # An inexact operator can add a tiny entry outside the support, so copy all.
         copy_upper(self.problem.candidate, self.x)
-        copy_upper(self.problem.factor_inverse, self.inverse)
         self.log_det, self.penalty = log_det, self.problem.prox.penalty
         if products > 0 and squares > 0:
             self.step = products / squares

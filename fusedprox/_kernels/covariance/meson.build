@@ -1,4 +1,12 @@
-modules = ['admm', 'gradient', 'precision']
+modules = [
+  'admm',
+  'cholesky',
+  'descent',
+  'gradient',
+  'joint',
+  'joint_penalty',
+  'precision',
+]
 
 home = 'fusedprox/_kernels' / folder
 py.install_sources('__init__.py', subdir: home)

@@ -1,10 +1,6 @@
 from fusedprox._kernels.core.interrupt cimport StopToken
+from fusedprox._kernels.covariance.cholesky cimport Cholesky
 from fusedprox._kernels.prox.degree cimport DegreeOperator
-
-
-cdef void copy_upper(const double[:, ::1] source, double[:, ::1] target) noexcept nogil
-cdef void mirror(double[:, ::1] matrix) noexcept nogil
-cdef void invert_factor(double[:, ::1] factor) noexcept nogil
 
 
 cdef class PrecisionProblem:
@@ -20,19 +16,28 @@ cdef class PrecisionProblem:
     cdef bint has_inverse  # `inverse` is that of `best`
     cdef double objective, rounding  # at `best`, and the error it may have
     cdef double lower_bound
-    cdef readonly Py_ssize_t n_iter
+    cdef public Py_ssize_t n_iter
+    # Whether to look for proof that there is no minimum, and whether it has been found.
+    cdef public bint is_indefinite
+    cdef readonly bint is_unbounded
 
     # The operator writes `candidate`, and turns `prox_input` into `shrinkage` in place.
-    # `invert_factor` turns `factor` into `factor_inverse` in place.
-    cdef double[:, ::1] candidate, prox_input, shrinkage, factor, factor_inverse
+    cdef double[:, ::1] candidate, prox_input, shrinkage
+    cdef Cholesky cholesky
 
     cdef double log_det(self, const double[:, ::1] x) noexcept nogil
-    cdef double factorize(self, bint is_precision) noexcept nogil
     cdef bint certify(self, double log_det) noexcept nogil
     cdef void raise_bound(self) noexcept nogil
     cdef void bound_by_shrinking(self) noexcept nogil
     cdef double gap(self) noexcept nogil
     cdef bint is_solved(self) noexcept nogil
+
+
+cdef inline bint proves_unbounded(double linear_part, double magnitude) noexcept nogil:
+    # If tr(SΘ) + penalty is not positive at a definite Θ, the objective falls without
+    # bound along its multiples. At the least lam that has no minimum it only tends to
+    # zero, so a value that is this small beside its terms counts too.
+    return linear_part <= 1e-9 * magnitude
 
 
 cdef class Solver:

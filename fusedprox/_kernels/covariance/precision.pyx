@@ -3,82 +3,61 @@
 For U in the subdifferential of the penalty at zero, log det(S + U) + p is a lower bound
 on the objective. The degree operator's multipliers always give such a U.
 
-Of a symmetric matrix only the upper triangle is read or written. In C order, that is
-what LAPACK calls the lower one.
+Of a symmetric matrix only the upper triangle is read or written.
 """
 
 import numpy as np
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, isfinite, log
-from libc.string cimport memcpy
-from scipy.linalg.cython_blas cimport dtrmm
-from scipy.linalg.cython_lapack cimport dlauum, dpotrf, dtrtri
+from libc.math cimport INFINITY, fabs
+from libc.stdint cimport int32_t
 
-from blas_integer cimport blas_int
 from fusedprox._kernels.core.interrupt cimport Interrupt
 from fusedprox._kernels.core.status cimport OK
+from fusedprox._kernels.core.union_find cimport find_root, reset_sets, unite
+from fusedprox._kernels.covariance.cholesky cimport copy_upper, mirror
 
 cdef enum:
-    SMALL_TRIANGLE = 32  # Up to this order, halving costs more in calls than it saves.
+    TILE = 32  # A square of this side and its mirror image stay in the nearest cache.
 
 
-cdef void copy_upper(const double[:, ::1] source, double[:, ::1] target) noexcept nogil:
-    cdef Py_ssize_t i, p = source.shape[0]
-    for i in range(p):
-        memcpy(&target[i, i], &source[i, i], (p - i) * sizeof(double))
+def symmetrize(const double[:, ::1] matrix):
+    """Return the mean of `matrix`, whose diagonal is positive, and its transpose.
 
-
-cdef void mirror(double[:, ::1] matrix) noexcept nogil:
-    cdef Py_ssize_t i, j
-    for i in range(matrix.shape[0]):
-        for j in range(i):
-            matrix[i, j] = matrix[j, i]
-
-
-cdef void invert_triangle(double* a, blas_int n, blas_int stride) noexcept nogil:
-    # By halves, so that the work is in products, which OpenBLAS runs faster than the
-    # triangular solves of its own dtrtri.
-    cdef blas_int top = n // 2, bottom = n - top, info
-    cdef double one = 1, minus_one = -1
-    cdef double* side = a + top
-    cdef double* corner = side + <Py_ssize_t>top * stride
-    if n <= SMALL_TRIANGLE:
-        dtrtri("L", "N", &n, a, &stride, &info)
-        return
-    invert_triangle(a, top, stride)
-    invert_triangle(corner, bottom, stride)
-    dtrmm("R", "L", "N", "N", &bottom, &top, &minus_one, a, &stride, side, &stride)
-    dtrmm("L", "L", "N", "N", &bottom, &top, &one, corner, &stride, side, &stride)
-
-
-cdef void invert_factor(double[:, ::1] factor) noexcept nogil:
-    # Replaces a Cholesky factor by the inverse of the matrix that it came from.
-    cdef blas_int p = <blas_int>factor.shape[0], info
-    invert_triangle(&factor[0, 0], p, p)
-    dlauum("L", &p, &factor[0, 0], &p, &info)
-
-
-def cholesky(double[:, ::1] matrix):
-    """Overwrite `matrix` with its factor, and tell whether it is positive definite.
-
-    Unlike SciPy's wrappers, this and `invert` release the GIL.
+    Also return the largest asymmetry and the largest entry, both as correlations.
     """
-    cdef blas_int p = <blas_int>matrix.shape[0], info = 0
-    if p:
-        with nogil:
-            dpotrf("L", &p, &matrix[0, 0], &p, &info)
-    return info == 0 and bool(np.isfinite(np.diagonal(matrix)).all())
+    cdef Py_ssize_t i, j, top, left, p = matrix.shape[0], n_tiles = p // TILE + 1
+    result = np.empty((p, p))
+    cdef double[:, ::1] out = result
+    cdef const double[::1] scale = np.diagonal(matrix) ** -0.5
+    cdef double a, b, unit, asymmetry = 0, largest = 0
+    with nogil:
+        for top in range(n_tiles):
+            for left in range(top, n_tiles):
+                for i in range(top * TILE, min((top + 1) * TILE, p)):
+                    for j in range(max(left * TILE, i), min((left + 1) * TILE, p)):
+                        a, b, unit = matrix[i, j], matrix[j, i], scale[i] * scale[j]
+                        out[i, j] = out[j, i] = (a + b) / 2
+                        asymmetry = max(asymmetry, fabs(a - b) * unit)
+                        largest = max(largest, fabs(a) * unit)
+    return result, asymmetry, largest
 
 
-def invert(double[:, ::1] matrix):
-    """Overwrite the positive definite `matrix` with its whole inverse."""
-    if not cholesky(matrix):
-        raise np.linalg.LinAlgError("the precision matrix is not positive definite")
-    if matrix.shape[0]:
-        with nogil:
-            invert_factor(matrix)
-            mirror(matrix)
+def linked_components(const double[:, ::1] matrix, double threshold):
+    """Label the variables alike that a chain of entries beyond `threshold` links."""
+    cdef Py_ssize_t i, j, p = matrix.shape[0]
+    result = np.empty(p, np.intp)
+    cdef Py_ssize_t[::1] labels = result
+    cdef int32_t[::1] parent = np.empty(p + 1, np.int32)
+    with nogil:
+        reset_sets(&parent[0], p)
+        for i in range(p):
+            for j in range(i + 1, p):
+                if fabs(matrix[i, j]) > threshold:
+                    unite(&parent[0], <int32_t>i, <int32_t>j)
+        for i in range(p):
+            labels[i] = find_root(&parent[0], <int32_t>i)
+    return result
 
 
 cdef class PrecisionProblem:
@@ -97,33 +76,22 @@ cdef class PrecisionProblem:
         self.objective = p + np.log(variances / np.asarray(metric)).sum()
         self.rounding = 4 * DBL_EPSILON * p
         self.lower_bound = -INFINITY
-        self.candidate, self.shrinkage, self.factor = np.empty((3, p, p))
-        self.prox_input, self.factor_inverse = self.shrinkage, self.factor
+        self.candidate, self.shrinkage = np.empty((2, p, p))
+        self.prox_input = self.shrinkage
         self.inverse = np.empty((p, p))
+        self.cholesky = Cholesky(p)
 
     cdef double log_det(self, const double[:, ::1] x) noexcept nogil:
-        # Leaves the Cholesky factor in `factor`; -inf unless x is positive definite.
-        copy_upper(x, self.factor)
-        return self.factorize(True)
-
-    cdef double factorize(self, bint is_precision) noexcept nogil:
-        # The log determinant is that of the matrix scaled by the metric, which shifts
-        # the objective and its bound alike and keeps both small.
-        cdef blas_int p = <blas_int>self.p, info, i
-        cdef double pivot, scale, total = 0
-        dpotrf("L", &p, &self.factor[0, 0], &p, &info)
-        if info != 0:
+        # Leaves the factor in `cholesky`; -inf unless x is positive definite. Scaling
+        # by the metric shifts the objective and its bound alike, and keeps both small.
+        if not self.cholesky.factorize(x):
             return -INFINITY
-        for i in range(p):
-            pivot = self.factor[i, i] * self.factor[i, i]
-            scale = self.metric[i]
-            total += log(pivot * scale if is_precision else pivot / scale)
-        return total if isfinite(total) else -INFINITY
+        return self.cholesky.log_det(&self.metric[0], 1)
 
     cdef bint certify(self, double log_det) noexcept nogil:
         # Takes what `prox` has just left in `candidate` and `shrinkage` as a primal and
         # a dual point, and keeps what improves on the best. Returns whether the primal
-        # point did. Overwrites `factor`.
+        # point did. Overwrites the factor.
         cdef Py_ssize_t i, j
         cdef double term, row_trace, to_dual, objective, trace = 0, magnitude = 0
         cdef bint is_better
@@ -146,16 +114,21 @@ cdef class PrecisionProblem:
             to_dual = self.metric[i] / self.prox.step
             for j in range(i, self.p):
                 term = to_dual * self.metric[j] * self.shrinkage[i, j]
-                self.factor[i, j] = self.S[i, j] + term
+                self.cholesky.work[i, j] = self.S[i, j] + term
         self.raise_bound()
         return is_better
 
     cdef void raise_bound(self) noexcept nogil:
-        self.lower_bound = max(self.lower_bound, self.factorize(False) + self.p)
+        # Takes the dual point that the caller has put in the factor's workspace.
+        cdef double bound
+        if self.cholesky.factorize_work():
+            bound = self.cholesky.log_det(&self.metric[0], -1) + self.p
+            self.lower_bound = max(self.lower_bound, bound)
 
     cdef void bound_by_shrinking(self) noexcept nogil:
         # Far from the solution S + U may be indefinite. Shrinking S toward its diagonal
-        # until some entry has moved by the mean weight gives a definite dual point.
+        # until some entry has moved by the mean weight gives a dual point that is
+        # definite if S is semidefinite.
         cdef Py_ssize_t i, j
         cdef double kept, largest = 0, mean_weight = 0
         for i in range(self.p - 1):
@@ -164,20 +137,20 @@ cdef class PrecisionProblem:
                 largest = max(largest, fabs(self.S[i, j]))
         kept = 1 - mean_weight / largest if largest > mean_weight else 0.0
         for i in range(self.p):
-            self.factor[i, i] = self.S[i, i]
+            self.cholesky.work[i, i] = self.S[i, i]
             for j in range(i + 1, self.p):
-                self.factor[i, j] = kept * self.S[i, j]
+                self.cholesky.work[i, j] = kept * self.S[i, j]
         self.raise_bound()
 
     cdef double gap(self) noexcept nogil:
         return max(self.objective - self.lower_bound, 0.0) + self.rounding
 
     cdef bint is_solved(self) noexcept nogil:
-        return self.gap() <= max(self.target, 2 * self.rounding)
+        return self.is_unbounded or self.gap() <= max(self.target, 2 * self.rounding)
 
     @property
     def solved(self):
-        """Whether the gap has met its target, or is down to rounding error."""
+        """Whether the gap has met its target or rounding error, or nothing can."""
         return self.is_solved()
 
     def result(self):
@@ -185,12 +158,12 @@ cdef class PrecisionProblem:
         with nogil:
             if not self.is_solved():
                 self.bound_by_shrinking()
-            if not self.has_inverse:
-                self.log_det(self.best)
-                invert_factor(self.factor)
-                copy_upper(self.factor_inverse, self.inverse)
-            mirror(self.best)
-            mirror(self.inverse)
+            if self.has_inverse:
+                mirror(&self.inverse[0, 0], self.p, self.p)
+            else:
+                self.cholesky.factorize(self.best)
+                self.cholesky.invert(self.inverse, True)
+            mirror(&self.best[0, 0], self.p, self.p)
         return np.asarray(self.best), np.asarray(self.inverse), self.gap()
 
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 import fusedprox
 
 from support.campaigns import draw_lam, draw_values, draw_weights
-from support.precision import assert_is_degree_prox, every_edge_set
+from support.precision import assert_is_degree_prox, every_edge_set, joint_objective
 
 
 def draw_degree(rng):
@@ -33,4 +33,31 @@ def check_lam_max(S, steps):
     assert len(fusedprox.scale_free_precision(S, lam_max, h=h).edges) == 0
 
 
-CAMPAIGNS = [(draw_degree, check_degree), (draw_lam_max, check_lam_max)]
+def draw_joint(rng):
+    n_classes, p = rng.integers(2, 5), rng.integers(2, 5)
+    roots = rng.integers(-2, 3, (n_classes, p, p))
+    return {
+        "S": roots @ roots.transpose(0, 2, 1) + np.eye(p),
+        "lams": (draw_lam(rng), draw_lam(rng)),
+        "sizes": rng.integers(1, 4, n_classes),
+    }
+
+
+def check_joint(S, lams, sizes):
+    """The operator for all pairs must agree with the one for any graph."""
+    graph = fusedprox.Graph.complete(len(S))
+    nearly = fusedprox.Graph(graph.edges, weights=1 + 1e-13 * np.arange(graph.n_edges))
+    fits = [
+        fusedprox.joint_precision(S, *lams, n_samples=sizes, graph=each)
+        for each in (graph, nearly)
+    ]
+    first, second = (joint_objective(S, fit, sizes, graph) for fit in fits)
+    assert all(fit.converged for fit in fits)
+    assert -fits[1].gap - 1e-11 <= first - second <= fits[0].gap + 1e-11
+
+
+CAMPAIGNS = [
+    (draw_degree, check_degree),
+    (draw_lam_max, check_lam_max),
+    (draw_joint, check_joint),
+]

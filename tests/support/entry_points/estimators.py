@@ -40,6 +40,11 @@ def regression():
     return fusedprox.fused_regression(**rows(12, **options))
 
 
+@cache
+def network():
+    return estimators.ScaleFreeGraphicalLasso(0.1).fit(whole_numbers(12, 3))
+
+
 def long_search():
     X = np.random.default_rng(0).normal(size=(60_000, 2))
     return partial(estimators.ConvexClustering(5, n_neighbors=8, n_threads=1).fit, X)
@@ -125,6 +130,28 @@ ENTRY_POINTS = [
         choices={"h": "sqrt", "solver": "admm", "covariance": "precomputed"},
         penalties=(),
         traits={"sklearn"},
+    ),
+    EntryPoint(
+        "JointGraphicalLasso.fit",
+        fitted(estimators.JointGraphicalLasso, "precisions_"),
+        lambda n: {
+            "X": whole_numbers(n, 3),
+            "y": np.arange(n) % 2,
+            "alpha": 0.05,
+            "alpha_fuse": 0.05,
+        },
+        sized=("y",),
+        choices={"missing": "pairwise"},
+        traits={"sklearn"},
+        also=("JointGraphicalLasso.score",),
+        **X_ALONE,
+    ),
+    EntryPoint(
+        "ScaleFreeGraphicalLasso.score",
+        lambda X: np.array([network().score(X)]),
+        lambda n: {"X": whole_numbers(n, 3, seed=5)},
+        traits={"sklearn"},
+        **X_ALONE,
     ),
     *(
         EntryPoint(

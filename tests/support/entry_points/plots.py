@@ -56,6 +56,19 @@ ENTRY_POINTS = [
         sized=("fit", "positions"),
     ),
     EntryPoint(
+        "plot.joint_networks",
+        lambda **arguments: np.array(
+            plot.joint_networks(**arguments, axes=[Recorder()])[0].calls["scatter"]
+        ),
+        lambda n: {
+            "fit": fusedprox.joint_precision([precision(n)], 0.5, 0),
+            "positions": whole_numbers(n, 2),
+        },
+        data=("positions",),
+        penalties=(),
+        sized=("positions",),
+    ),
+    EntryPoint(
         "plot.degree_distribution",
         drawn(plot.degree_distribution, "plot"),
         lambda n: {"fit": precision(n)},

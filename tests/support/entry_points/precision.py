@@ -37,7 +37,29 @@ def path_covariances(**arguments):
     return [path.result(index).covariance for index in range(len(path.lams))]
 
 
+def joint_covariances(covariances, **penalties):
+    # Frames have two dimensions, so the suite varies one class, which is given twice.
+    fit = fusedprox.joint_precision([covariances] * 2, **penalties, n_samples=[10, 30])
+    return fit.covariances
+
+
+def long_joint_fit():
+    S = [singular_correlations(700)] * 2
+    return partial(fusedprox.joint_precision, S, 0.01, 0.01)
+
+
 ENTRY_POINTS = [
+    EntryPoint(
+        "joint_precision",
+        joint_covariances,
+        lambda n: {"covariances": covariance(n), "lam": 1.0, "lam_fuse": 0.25},
+        data=("covariances",),
+        penalties=("lam", "lam_fuse"),
+        sized=("covariances",),
+        traits={"scale"},
+        tolerance=1e-9,
+        long_call=long_joint_fit,
+    ),
     EntryPoint(
         "prox_degree",
         fusedprox.prox_degree,
