@@ -288,7 +288,8 @@ def _as_stack(covariances: Any) -> tuple[DoubleArray, Names]:
         check_memory(
             n_bytes, f"covariances, of shape {covariances.shape},", "use fewer"
         )
-    matrices, names = [], None
+    matrices: list[DoubleArray] = []
+    names: Names = None
     for k, value in enumerate(covariances):
         matrix, own = as_covariance(value, f"covariances[{k}]"), names_in(value)
         if matrices and len(matrix) != len(matrices[0]):

@@ -113,7 +113,7 @@ def joint_networks(
         )
     n_classes, p, _ = result.precisions.shape
     n_names = as_count(n_names, "n_names")
-    edges = edges_of(result.precisions.any(axis=0))
+    edges = edges_of(np.abs(result.precisions).max(axis=0))
     degrees = np.bincount(edges.ravel(), minlength=p)
     names, points = _name_and_place(result.names, names, positions, edges, degrees)
     panels = (
@@ -134,7 +134,8 @@ def joint_networks(
         _draw_edges(ax, points[edges[is_shared]], own[is_shared], widest, "0.7")
         _draw_edges(ax, points[edges[differs]], own[differs], widest, least_width=1.2)
         counts = np.bincount(edges[differs].ravel(), minlength=p)
-        _draw_nodes(ax, points, counts, names, min(n_names, np.count_nonzero(counts)))
+        n_differing = int(np.count_nonzero(counts))
+        _draw_nodes(ax, points, counts, names, min(n_names, n_differing))
         ax.set_title(f"{label}: {is_shared.sum():,} shared, {differs.sum():,} other")
     return panels
 
