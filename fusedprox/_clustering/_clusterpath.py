@@ -103,7 +103,7 @@ def clusterpath(
     Warns
     -----
     ConvergenceWarning
-        If ADMM or AMA does not unit_bounds `tol` in `max_iter` iterations.
+        If ADMM or AMA does not reach `tol` in `max_iter` iterations.
 
     See Also
     --------

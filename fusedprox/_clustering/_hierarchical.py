@@ -25,6 +25,8 @@ _SHARES = (0.4, 0.2, 0.1, 0.05)
 # A count is chosen among those up to this one, of clusters with at least so many rows.
 _MOST_CLUSTERS = 100
 _FEWEST_ROWS = 3
+# A count that spans a smaller ratio of lams than this only lies between tied merges.
+_LEAST_RATIO = 1.01
 
 
 class Cut(NamedTuple):
@@ -99,17 +101,16 @@ class NeighborTree:
 
     def most_stable_count(self, min_size: float | None) -> int:
         """Return the count of large clusters that spans the greatest ratio of lams."""
-        heights, sizes = self.dendrogram.linkage[:, 2], self.dendrogram.row_sizes
-        fewest = _FEWEST_ROWS * sizes.min()
-        best, longest = 1, 0.0
-        for k in range(2, min(_MOST_CLUSTERS, len(sizes)) + 1):
-            size = min_size or max(_USUAL_SHARE * self.total / k, fewest)
-            (cuts,) = np.nonzero(self.dendrogram.counts(size)[1:-1] == k)
-            cuts = cuts[heights[cuts] > 0]
-            span = (np.log(heights[cuts + 1]) - np.log(heights[cuts])).sum()
-            if span > longest:
-                best, longest = k, span
-        return best
+        linkage, weights = self.dendrogram.linkage, self.dendrogram.row_sizes
+        count = _longest_count(self.dendrogram, min_size)
+        if count == 1 and min_size is None:
+            # One row may be so heavy that no other cluster is large beside it.
+            count = _longest_count(Dendrogram.of(linkage, np.ones(len(weights))), None)
+        if count == 1:
+            # A few rows with many copies each are clusters before anything merges.
+            heavy = np.count_nonzero(weights >= (min_size or _FEWEST_ROWS))
+            count = int(heavy) if 1 < heavy <= _MOST_CLUSTERS else 1
+        return count
 
     def cut(self, n_clusters: int, min_size: float, nearest: Nearest) -> Cut:
         """Cut at the last lam with so many large clusters, or else with the most."""
@@ -152,3 +153,18 @@ class NeighborTree:
             ends[leaves].ravel(), weights[leaves].repeat(2), len(volumes)
         )
         return float((leaving / np.maximum(volumes, np.finfo(float).tiny)).sum())
+
+
+def _longest_count(tree: Dendrogram, min_size: float | None) -> int:
+    """Return the count above 1 that lasts longest between merges, or 1 if none does."""
+    heights, sizes = tree.linkage[:, 2], tree.row_sizes
+    total, fewest = sizes.sum(), _FEWEST_ROWS * sizes.min()
+    best, longest = 1, np.log(_LEAST_RATIO)
+    for k in range(2, min(_MOST_CLUSTERS, len(sizes)) + 1):
+        size = min_size or max(_USUAL_SHARE * total / k, fewest)
+        (cuts,) = np.nonzero(tree.counts(size)[1:-1] == k)
+        cuts = cuts[heights[cuts] > 0]
+        span = (np.log(heights[cuts + 1]) - np.log(heights[cuts])).sum()
+        if span > longest:
+            best, longest = k, span
+    return best

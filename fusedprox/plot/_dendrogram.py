@@ -125,9 +125,12 @@ def _read(
         cut = lam_of_cut(tree.linkage, n_merges) if lam is None else float(lam)
         return tree.linkage, labels, cut
     if not hasattr(tree, "linkage_"):
+        name = type(tree).__name__
+        if name == "HierarchicalConvexClustering":
+            name = "one that is not fitted: call its fit first"
         raise TypeError(
             "tree must be a ClusterTree or a fitted HierarchicalConvexClustering, "
-            f"got {type(tree).__name__}"
+            f"got {name}"
         )
     if is_cut or min_size != 1:
         raise TypeError(

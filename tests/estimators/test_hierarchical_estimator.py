@@ -107,3 +107,19 @@ def test_a_count_that_no_cut_gives_warns():
 def test_bad_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         HierarchicalConvexClustering(**options).fit(np.arange(6.0)[:, None])
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+@pytest.mark.parametrize("k", [2, 3, 5])
+def test_a_few_rows_with_many_copies_are_the_clusters(k, norm):
+    rows, truth = 10 * np.eye(k), np.arange(k).repeat(50)
+    model = HierarchicalConvexClustering(norm=norm)
+    assert adjusted_rand_score(truth, model.fit_predict(rows[truth])) == 1
+    assert model.fit(rows, sample_weight=50).n_clusters_ == k
+
+
+def test_one_row_with_many_copies_does_not_hide_the_clusters():
+    X, truth = datasets.make_blobs(160, centers=CORNERS, random_state=0)
+    rows = np.append(np.arange(160), np.zeros(10_000, int))
+    labels = HierarchicalConvexClustering().fit_predict(X[rows])
+    assert adjusted_rand_score(truth, labels[:160]) == 1

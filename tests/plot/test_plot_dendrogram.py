@@ -52,3 +52,8 @@ def test_components_copies_and_a_single_row():
     assert draw(cluster_tree([2, 2, 2]), n_clusters=1).get_ylim()[1] > 0
     with pytest.raises(ValueError, match="nothing to draw"):
         plot.dendrogram(cluster_tree([1]))
+
+
+def test_an_unfitted_estimator_is_told_to_fit():
+    with pytest.raises(TypeError, match="not fitted: call its fit"):
+        plot.dendrogram(HierarchicalConvexClustering())
