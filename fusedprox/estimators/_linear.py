@@ -38,7 +38,7 @@ class _LinearModel(BaseEstimator):
 
     def _keep_columns(self, X: Any) -> None:
         """Keep labels that are not text, since scikit-learn checks only text."""
-        vars(self).pop("_columns", None)
+        self.__dict__.pop("_columns", None)
         if not hasattr(self, "feature_names_in_") and (labels := labels_of(X, 1)):
             self._columns = labels
 
