@@ -42,6 +42,22 @@ def workload(n: int = ROWS) -> tuple[Any, ...]:
     return *draw_rows(n, effects), edges
 
 
+def count_workload() -> tuple[Any, ...]:
+    """Return the same rows with Poisson counts, of which the mean is about 3."""
+    X, y, areas, edges = workload()
+    # A third of the Gaussian response, noise included, is the logarithm of the rate.
+    rates = np.exp(0.5 + y / 3)
+    return X, np.random.default_rng(2).poisson(rates), areas, edges
+
+
+class PoissonAreaRegression:
+    def setup(self) -> None:
+        self.rows = count_workload()
+
+    def time_tuned(self) -> None:
+        fused_regression(*self.rows, family="poisson")
+
+
 class AreaRegression:
     params = [[ROWS, 10 * ROWS], ["exact", "cda"]]
     param_names = ["rows", "solver"]
@@ -149,3 +165,15 @@ def comparisons() -> Iterator[Row]:
     tenfold = partial(fused_regression, *workload(10 * ROWS))
     (ours, base), _ = best_times([tenfold, tuned])
     yield Row("area regression, 10× the rows", "itself at 61,999 rows", ours, base)
+    yield from count_comparisons()
+
+
+def count_comparisons() -> Iterator[Row]:
+    X, y, *rest = count_workload()
+    yield from race(
+        f"Poisson area regression, {ROWS:,} rows, {AREAS} areas, tuned",
+        partial(fused_regression, X, y, *rest, family="poisson"),
+        {"one np.linalg.lstsq(X, y)": partial(np.linalg.lstsq, X, y, rcond=None)},
+        target=1 / 30,
+        difference=None,
+    )

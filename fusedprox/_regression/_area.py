@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fusedprox._data._labels import check_row_order, in_column_order, labels_of
-from fusedprox._data._moments import Summary, merge
+from fusedprox._data._moments import Summary
 from fusedprox._data._nodes import as_label_list, distinct_labels
-from fusedprox._data._partitions import reduce_rows
-from fusedprox._data._validation import DoubleArray, as_lams, check_choice
+from fusedprox._data._validation import DoubleArray, as_lam, as_lams, check_choice
 from fusedprox._graph._argument import as_graph
 from fusedprox._graph._graph import Graph
 from fusedprox._regression._diagnostics import (
@@ -21,9 +20,11 @@ from fusedprox._regression._diagnostics import (
     warn_of_grid_ends,
 )
 from fusedprox._regression._effects import SOLVERS, AreaGraph
+from fusedprox._regression._families import FAMILIES, RowSource, check_exposure_use
+from fusedprox._regression._newton import NewtonTuner
 from fusedprox._regression._reduced import ReducedProblem
 from fusedprox._regression._result import FusedRegressionResult, column_names
-from fusedprox._regression._rows import summarise
+from fusedprox._regression._rows import check_rows, is_number
 from fusedprox._regression._tuning import CRITERIA, MAX_ROUNDS, Tuner
 from fusedprox._runtime._progress import with_progress
 from fusedprox._runtime._warnings import (
@@ -43,6 +44,9 @@ def fused_regression(
     *,
     groups: ArrayLike | Sequence[Hashable] | None = None,
     sample_weight: ArrayLike | None = None,
+    family: str = "gaussian",
+    exposure: ArrayLike | None = None,
+    dispersion: float | None = None,
     lam_group: ArrayLike | None = None,
     lam_fuse: ArrayLike | None = None,
     adaptive: bool = True,
@@ -61,6 +65,10 @@ def fused_regression(
     s. The fit therefore depends neither on units nor on how a factor is coded. The
     effects hold the intercept. Penalties that are not given are tuned as in [1]_.
 
+    For another `family`, half the weighted deviance takes the place of the first term.
+    The mean of y is then ``exposure · exp(x β + μ)``, with the logistic function in
+    place of exp for the binomial.
+
     Parameters
     ----------
     X : array_like or SciPy sparse of shape (n, p), or None
@@ -77,14 +85,26 @@ def fused_regression(
         default each column is a group.
     sample_weight : array_like of shape (n,), optional
         The weights s, 1 by default. A row of weight zero is ignored, and may hold NaN.
+    family : {"gaussian", "poisson", "binomial", "gamma", "negative_binomial"}
+        The distribution of y. With Dask, any but the default, "gaussian", reads the
+        rows once for each Newton step.
+    exposure : float or array_like of shape (n,), optional
+        The population or time at risk, or the binomial's trials; 1 by default. A row
+        whose exposure and count are zero is ignored.
+    dispersion : float, optional
+        The variance of y over its family's; for the negative binomial, the κ of the
+        variance ``m + κ m²`` at mean m. By default it is estimated.
     lam_group, lam_fuse : float or array_like, optional
         The penalty, or a grid to choose it from. By default, 100 values that fall by
         factors of 0.75 from one that drops, or fuses, everything.
     adaptive : bool, default True
         If false, v is 1 and w is the graph's weights. If true, these are divided by
-        the least-squares fit's ``‖X̃_g β_g‖`` and ``|μ_j − μ_l|``.
+        the least-squares fit's ``‖X̃_g β_g‖`` and ``|μ_j − μ_l|``. For other
+        families, a very lightly fused fit takes its place.
     criterion : {"egcv", "gcv", "aic", "bic"}, default "egcv"
-        What the tuning minimises. EGCV is ``(RSS/n) / (1 − df/n)^log(n)``.
+        What the tuning minimises. EGCV is ``(RSS/n) / (1 − df/n)^log(n)``. For other
+        families the score is ``deviance / dispersion + c · df``, where c is log(n) for
+        "egcv" and "bic", and 2 for "gcv" and "aic".
     solver : {"exact", "cda"}, default "exact"
         How to solve for the effects. "cda" is the coordinate descent of [1]_, which can
         stop short of the minimiser; the result's `gap` bounds by how much.
@@ -96,12 +116,12 @@ def fused_regression(
     FusedRegressionResult
         With `coef`, `area_effects`, `area_labels`, `selected`, `lam_group`, `lam_fuse`,
         `scores`, `gap`, `converged`, `predict` and `summary`. The exact solver's gap is
-        at most 1e-9 of the total sum of squares.
+        at most about 1e-9 of the total sum of squares, or of the null deviance.
 
     Warns
     -----
     ConvergenceWarning
-        If the tuning cycles or does not settle, in which case its best round is kept,
+        If the tuning neither settles nor cycles, in which case its best round is kept,
         if the final solve misses its tolerance, or if the fit rests on differences
         between columns that are too small to resolve.
     UserWarning
@@ -125,15 +145,22 @@ def fused_regression(
     (array([1]), array([0, 0, 0, 0, 1, 1]))
     """
     settings = check_settings(
-        lam_group, lam_fuse, adaptive, criterion, solver, progress
+        lam_group, lam_fuse, adaptive, criterion, solver, family, dispersion, progress
     )
     given_graph, graph = graph, as_graph(graph)
     rows = {"X": X, "y": y, "areas": areas, "sample_weight": sample_weight}
+    check_exposure_use(family, exposure)
+    read = partial(check_rows, nodes=graph.nodes)
+    if is_number(exposure):
+        read = partial(read, exposure=exposure)
+    else:
+        rows["exposure"] = exposure
     check_row_order(**rows)
-    summary = reduce_rows(partial(summarise, nodes=graph.nodes), rows, merge)
+    source = RowSource(read, rows, family, graph.n_nodes)
+    summary = source.summarise()
     check_numbering(given_graph, graph, summary)
     groups = in_column_order(groups, "groups", labels_of(X, 1))
-    return fit_summary(summary, graph, groups, column_names(X), settings)
+    return fit_summary(source, summary, graph, groups, column_names(X), settings)
 
 
 class Settings(NamedTuple):
@@ -144,6 +171,7 @@ class Settings(NamedTuple):
     adaptive: bool
     criterion: str
     solver: str
+    dispersion: float | None
     progress: bool
     #: What the caller's names for the penalties begin with: "lam" or "alpha".
     prefix: str
@@ -155,6 +183,8 @@ def check_settings(
     adaptive: bool,
     criterion: str,
     solver: str,
+    family: str,
+    dispersion: Any,
     progress: bool = False,
     prefix: str = "lam",
 ) -> Settings:
@@ -162,10 +192,17 @@ def check_settings(
     check_choice(adaptive, "adaptive", (True, False))
     check_choice(criterion, "criterion", CRITERIA)
     check_choice(solver, "solver", SOLVERS)
+    check_choice(family, "family", FAMILIES)
+    if dispersion is not None:
+        dispersion = as_lam(dispersion, "dispersion", allow_inf=False)
+        if family == "gaussian":
+            raise ValueError('dispersion needs a family other than "gaussian"')
+        if dispersion == 0 and family != "negative_binomial":
+            raise ValueError("dispersion must be above 0")
     group_grid = _as_grid(lam_group, f"{prefix}_group")
     fuse_grid = _as_grid(lam_fuse, f"{prefix}_fuse")
     return Settings(
-        group_grid, fuse_grid, adaptive, criterion, solver, progress, prefix
+        group_grid, fuse_grid, adaptive, criterion, solver, dispersion, progress, prefix
     )
 
 
@@ -218,7 +255,21 @@ def _adaptive_weights(
     return 1 / norms, area_graph.weights / steps
 
 
+def _gaussian_tuner(
+    summary: Summary, area_graph: AreaGraph, columns: Any, settings: Settings
+) -> tuple[Tuner, DoubleArray]:
+    """Return the tuner, and the least-squares fit from which it starts."""
+    problem = ReducedProblem(summary, columns)
+    theta = problem.least_squares(area_graph.edges, area_graph.weights)
+    group_weights, edge_weights = np.ones(len(problem.groups)), area_graph.weights
+    if settings.adaptive:
+        group_weights, edge_weights = _adaptive_weights(problem, area_graph, theta)
+    solver = SOLVERS[settings.solver](area_graph, edge_weights)
+    return Tuner(problem, solver, group_weights, settings.criterion), theta
+
+
 def fit_summary(
+    source: RowSource,
     summary: Summary,
     graph: Graph,
     groups: Any,
@@ -228,17 +279,17 @@ def fit_summary(
     """Tune and solve the regression whose rows `summary` stands for."""
     if summary.n_rows == 0:
         raise ValueError("y must have at least one row whose sample_weight is not zero")
-    names, group_of = _split_columns(groups, len(summary.within) - 1)
+    is_gaussian = source.family == "gaussian"
+    names, group_of = _split_columns(
+        groups, len(summary.within) - (1 if is_gaussian else 2)
+    )
     columns = [np.flatnonzero(group_of == g) for g in range(len(names))]
-    problem = ReducedProblem(summary, columns)
     area_graph = AreaGraph(graph, summary.totals)
-    theta = problem.least_squares(area_graph.edges, area_graph.weights)
-    group_weights, edge_weights = np.ones(len(problem.groups)), area_graph.weights
-    if settings.adaptive:
-        group_weights, edge_weights = _adaptive_weights(problem, area_graph, theta)
-    solver = SOLVERS[settings.solver](area_graph, edge_weights)
-
-    tuner = Tuner(problem, solver, group_weights, settings.criterion)
+    if is_gaussian:
+        tuner, theta = _gaussian_tuner(summary, area_graph, columns, settings)
+    else:
+        tuner = NewtonTuner(source, summary, graph, columns, settings)
+        theta = tuner.present_theta()
     group_grid, fuse_grid = settings.group_grid, settings.fuse_grid
     if not len(theta):
         group_grid = np.zeros(1) if group_grid is None else group_grid[:1]
@@ -251,6 +302,7 @@ def fit_summary(
             iter(range(MAX_ROUNDS)), settings.progress, "Rounds of tuning"
         )
         fit, settled = tuner.run(theta, group_grid, fuse_grid, rounds)
+    problem = fit.problem
     if not settled:
         warn_unconverged(
             f"the tuning did not settle in {len(tuner.history)} rounds, so the best of "
@@ -275,6 +327,11 @@ def fit_summary(
         labels = np.unique(labels, return_inverse=True)[1]
 
     coef, area_effects = problem.in_user_units(fit.theta, fit.effects.values)
+    if isinstance(tuner, NewtonTuner):
+        null_deviance, dispersion = tuner.null_deviance, tuner.dispersion
+    else:
+        null_deviance = problem.scale**2
+        dispersion = fit.rss / max(summary.n_rows - fit.df, 1)
     return FusedRegressionResult(
         coef=coef,
         area_effects=area_effects,
@@ -291,9 +348,11 @@ def fit_summary(
         n_samples=summary.n_rows,
         df=fit.df,
         rss=float(fit.rss),
-        r_squared=float(1 - fit.rss / problem.scale**2) if problem.scale else 1.0,
+        r_squared=float(1 - fit.rss / null_deviance) if null_deviance else 1.0,
         gap=float(fit.gap),
         n_iter=len(tuner.history),
         converged=bool(settled and fit.solved and resolved),
+        family=source.family,
+        dispersion=float(dispersion),
         _n_unused=len(unused),
     )

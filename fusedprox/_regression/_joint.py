@@ -52,7 +52,7 @@ class JointProblem:
     def solve(self, theta: DoubleArray) -> tuple[Point, float, bool]:
         """Return the best point found from `theta`, its gap, and if it converged."""
         problem, scale = self.problem, self.problem.scale
-        # No residual pulls harder than `scale`, so a higher threshold drops its group.
+        # No group's gradient is much above `scale`, so a higher threshold drops it.
         point = self._at(theta * (self.thresholds < scale).repeat(problem.sizes))
         damping, at_rest = 1e-3, True
         for _ in range(_MAX_STEPS):
@@ -93,12 +93,14 @@ class JointProblem:
             + self.solver.penalty(effects.values, self.lam_fuse)
         )
         # The nearest subgradient is along θ in a selected group, else along `descent`.
-        norms, pulls = problem.group_norms(theta), problem.group_norms(descent)
+        norms, descent_norms = problem.group_norms(theta), problem.group_norms(descent)
         selected = norms > 0
         lengths = np.where(
-            selected, self.thresholds, np.minimum(self.thresholds, pulls)
+            selected, self.thresholds, np.minimum(self.thresholds, descent_norms)
         )
-        divisors = np.where(selected, norms, np.where(pulls > 0, pulls, 1))
+        divisors = np.where(
+            selected, norms, np.where(descent_norms > 0, descent_norms, 1)
+        )
         along = np.where(selected.repeat(problem.sizes), theta, descent)
         excess = descent - along * (lengths / divisors).repeat(problem.sizes)
         return Point(theta, effects, objective, descent, excess)
@@ -140,10 +142,10 @@ class JointProblem:
         them satisfy the groups' as well, and the smaller gap counts.
         """
         problem, effects = self.problem, point.effects.values
-        pulls = problem.group_norms(point.descent)
-        over = pulls > self.thresholds
+        descent_norms = problem.group_norms(point.descent)
+        over = descent_norms > self.thresholds
         # Shrink all the residuals. This fails as the thresholds go to zero.
-        shrink = (self.thresholds[over] / pulls[over]).min(initial=1)
+        shrink = (self.thresholds[over] / descent_norms[over]).min(initial=1)
         gap = (
             (1 - shrink) ** 2 * (problem.rss(point.theta, effects) - problem.floor) / 2
             + (1 - shrink) * self.solver.penalty(effects, self.lam_fuse)

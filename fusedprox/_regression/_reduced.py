@@ -30,9 +30,17 @@ class ReducedProblem:
     θ holds each group's coordinates in an orthonormal basis of its centred columns, so
     that ‖θ_g‖ = ‖X̃_g β_g‖. ν is the area effects of the centred data. A group whose
     columns are all constant has no coordinates, and is left out.
+
+    The norm is weighted as the summary is, unless the columns' `covariance` under other
+    weights is given. Then ‖θ_g‖² is β_g' covariance β_g times the total weight.
     """
 
-    def __init__(self, summary: Summary, columns: Sequence[NDArray[np.intp]]) -> None:
+    def __init__(
+        self,
+        summary: Summary,
+        columns: Sequence[NDArray[np.intp]],
+        covariance: DoubleArray | None = None,
+    ) -> None:
         self.n_rows, self.totals, means, within = summary
         self.observed = self.totals > 0
         # A median is exact for a constant column, and no outlier moves it.
@@ -71,6 +79,10 @@ class ReducedProblem:
         area_x = centred[:, :-1] * inverse
         # The standardised columns as they are, before anything counts as zero.
         self._whole_within, self._whole_area, self._inverse = gram, area_x, inverse
+        #: The cross-products that give the standardised columns their groups' norms.
+        self._metric: Any = None
+        if covariance is not None:
+            self._metric = self.totals.sum() * covariance * inverse * inverse[:, None]
         self._orthonormalise(within_x, columns)
         self._invert_within()
 
@@ -96,7 +108,13 @@ class ReducedProblem:
                 whole += between.T @ between
                 lost = ((right @ whole) * right).sum(axis=1) - singular**2
                 kept &= lost <= (_MOST_LOST * singular) ** 2 + _NONZERO**2
-            bases.append(right[kept].T / singular[kept])
+            basis = right[kept].T / singular[kept]
+            if self._metric is not None:
+                # This rotation keeps the group's block of `gram` diagonal.
+                metric = self._metric[np.ix_(members, members)]
+                squares, rotation = np.linalg.eigh(basis.T @ metric @ basis)
+                basis = basis @ rotation / np.sqrt(np.maximum(squares, _EPS))
+            bases.append(basis)
         ranks = np.array([basis.shape[1] for basis in bases], np.intp)
         #: The caller's number of each group that has coordinates, and how many it has.
         self.groups = np.flatnonzero(ranks)
@@ -108,7 +126,7 @@ class ReducedProblem:
         self._basis = basis
 
         design = design @ basis
-        #: The cross-products of the design, with the identity as each group's block.
+        #: The cross-products of the design. Each group's own block is diagonal.
         self.gram = design.T @ design
         self.within_x = design[: len(within_x)]
         self.area_x = design[len(within_x) :] / np.where(roots > 0, roots, 1)
@@ -181,6 +199,16 @@ class ReducedProblem:
         whole += self.totals @ (self._whole_area @ coef) ** 2
         lost = abs(whole - theta @ self.gram @ theta)
         return bool(lost <= (_MOST_LOST * self.scale) ** 2)
+
+    def coordinates(self, coef: DoubleArray) -> DoubleArray:
+        """Return the θ of the coefficients β. This needs a `covariance`."""
+        scaled = coef / np.where(self._inverse > 0, self._inverse, np.inf)
+        theta = np.empty(len(self.gram))
+        for block in map(slice, self.starts[:-1], self.starts[1:]):
+            members = np.flatnonzero(self._basis[:, block].any(axis=1))
+            metric = self._metric[np.ix_(members, members)]
+            theta[block] = scaled[members] @ metric @ self._basis[members, block]
+        return theta
 
     def in_user_units(
         self, theta: DoubleArray, effects: DoubleArray

@@ -1,8 +1,10 @@
 """Checks the rows of an area regression, and reduces them to their moments."""
 
-from typing import Any
+import numbers
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fusedprox._data._containers import is_sparse
 from fusedprox._data._dates import date_columns_as_days
@@ -47,8 +49,40 @@ def as_design(X: Any, n_rows: int, weights: DoubleArray | None = None) -> Any:
     return csr_array((entries, X.indices, X.indptr), shape=X.shape)
 
 
-def summarise(X: Any, y: Any, areas: Any, sample_weight: Any, nodes: Nodes) -> Summary:
-    """Check the rows, and return the moments of the columns [X, y]."""
+class Rows(NamedTuple):
+    """Checked rows. Where the weight is zero, the other entries are finite."""
+
+    X: Any
+    y: DoubleArray
+    areas: NDArray[np.int32]
+    weights: DoubleArray | None
+    exposure: DoubleArray | None
+
+
+def is_number(value: Any) -> bool:
+    """Tell whether `value` is one number for all the rows."""
+    return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+
+
+def as_exposure(exposure: Any, n: int, weights: Any = None) -> DoubleArray | None:
+    """Return None, or an exposure for each of n rows, from a number or an array."""
+    if exposure is None:
+        return None
+    values = as_real_array(exposure, "exposure")
+    if values.shape not in ((), (n,)):
+        raise ValueError(
+            f"exposure must have shape ({n},), as areas has, got {values.shape}"
+        )
+    values = fill_unobserved(np.broadcast_to(values, n), "exposure", weights)
+    if (values if weights is None else values[weights > 0]).min(initial=0) < 0:
+        raise ValueError("exposure must be non-negative")
+    return values.astype(np.float64)
+
+
+def check_rows(
+    X: Any, y: Any, areas: Any, sample_weight: Any, exposure: Any, nodes: Nodes
+) -> Rows:
+    """Check a block of rows."""
     areas = locate(nodes, areas, "areas")
     n, m = len(areas), len(nodes)
     y = as_real_array(y, "y")
@@ -60,7 +94,13 @@ def summarise(X: Any, y: Any, areas: Any, sample_weight: Any, nodes: Nodes) -> S
     _check_width(getattr(X, "shape", ()), m)
     X = as_design(X, n, weights)
     _check_width(X.shape, m)
-    return summarise_rows(X, y[:, None], areas, weights, m)
+    return Rows(X, y, areas, weights, as_exposure(exposure, n, weights))
+
+
+def summarise(X: Any, y: Any, areas: Any, sample_weight: Any, nodes: Nodes) -> Summary:
+    """Check the rows, and return the moments of the columns [X, y]."""
+    X, y, areas, weights, _ = check_rows(X, y, areas, sample_weight, None, nodes)
+    return summarise_rows(X, y[:, None], areas, weights, len(nodes))
 
 
 def _check_width(shape: tuple[int, ...], m: int) -> None:

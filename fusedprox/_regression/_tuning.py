@@ -57,6 +57,8 @@ class Fit(NamedTuple):
     score: float
     gap: float
     solved: bool
+    #: The problem in whose coordinates `theta` and `effects` are.
+    problem: ReducedProblem
 
 
 class Tuner:
@@ -89,8 +91,10 @@ class Tuner:
         (theta, effects, *_), gap, solved = joint.solve(start)
         rss = problem.rss(theta, effects.values)
         df = int(problem.n_coefficients(theta)) + effects.n_regions
-        value = float(score(self.criterion, rss, df, problem.n_rows))
-        return Fit(lam_group, lam_fuse, theta, effects, rss, df, value, gap, solved)
+        value = float(self._score(rss, df))
+        return Fit(
+            lam_group, lam_fuse, theta, effects, rss, df, value, gap, solved, problem
+        )
 
     def run(
         self,
@@ -101,8 +105,8 @@ class Tuner:
     ) -> tuple[Fit, bool]:
         """Alternate from least squares. Return the fit, and whether it settled.
 
-        A grid of None is made afresh in each round. Without settling, the fit is that
-        of the best round.
+        A grid of None is made afresh in each round. The rounds settle on one fit, or on
+        a cycle, whose best member is the fit. Otherwise it is that of the best round.
         """
         problem, history = self.problem, self.history
         effects = self.solver.solve(problem.area_residuals(theta), 0.0)
@@ -114,19 +118,27 @@ class Tuner:
             lam_group, theta = self._tune_groups(effects, group_grid)
             fit = self.fit(lam_group, self._tune_effects(theta, fuse_grid), theta)
             effects = fit.effects
-            settled = not len(theta) or (bool(history) and self._near(fit, history[-1]))
-            cycles = any(fit[:2] == earlier[:2] for earlier in history)
+            settled = self._has_settled(fit)
+            pairs = [earlier[:2] for earlier in history]
             history.append(fit)
             if settled:
                 return fit, True
-            if cycles:
-                break
-        return min(history, key=lambda fit: (fit.df > self._most_df, fit.score)), False
+            if fit[:2] in pairs:
+                return self._best(history[pairs.index(fit[:2]) + 1 :]), True
+        return self._best(history), False
 
-    def _near(self, new: Fit, old: Fit) -> bool:
+    def _best(self, fits: list[Fit]) -> Fit:
+        return min(fits, key=lambda fit: (fit.df > self._most_df, fit.score))
+
+    def _score(self, rss: Any, df: Any) -> Any:
+        return score(self.criterion, rss, df, self.problem.n_rows)
+
+    def _has_settled(self, new: Fit) -> bool:
+        if not len(new.theta) or not self.history:
+            return not len(new.theta)
         # By groups' norms and centred effects, so that neither the coding of a factor
         # nor the origin of y matters.
-        problem = self.problem
+        problem, old = self.problem, self.history[-1]
         noise = _PATH_TOL * problem.scale
 
         def near(change: DoubleArray, size: DoubleArray) -> bool:
@@ -183,11 +195,10 @@ class Tuner:
     def _record(
         self, penalty: str, grid: DoubleArray, rss: DoubleArray, df: NDArray[np.intp]
     ) -> DoubleArray:
-        n = self.problem.n_rows
         records = np.empty(len(grid), SCORE_DTYPE)
         records["round"], records["penalty"] = len(self.history) + 1, penalty
         records["lam"], records["df"] = grid, df
-        records["score"] = score(self.criterion, rss, df, n)
+        records["score"] = self._score(rss, df)
         records["score"][df > self._most_df] = np.inf
         self._scores.append(records)
         return records["score"]

@@ -34,9 +34,10 @@ from fusedprox._regression._area import (
     fit_summary,
 )
 from fusedprox._regression._diagnostics import check_numbering
+from fusedprox._regression._families import RowSource, check_exposure_use, mean_of
 from fusedprox._regression._group_lasso import scale_weights
 from fusedprox._regression._result import FusedRegressionResult
-from fusedprox._regression._rows import summarise
+from fusedprox._regression._rows import Rows, as_exposure, check_rows, summarise
 from fusedprox.estimators._area_table import (
     Encoding,
     absent_levels,
@@ -71,6 +72,13 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
     groups : sequence, optional
         A label for each of the other columns. Those with one label are selected
         together. By default the label is the column's name.
+    family : str, default "gaussian"
+        The distribution of y: see `fusedprox.fused_regression`. For another, half the
+        deviance replaces the squares, and the predictions are expected responses.
+    exposure : str or int, optional
+        The name or the position of the column of X that holds each row's exposure.
+    dispersion : float, optional
+        See `fusedprox.fused_regression`. By default it is estimated.
     alpha_group, alpha_fuse : float or array_like, optional
         The penalty, or a grid to choose it from. By default it is tuned.
     adaptive : bool, default True
@@ -119,6 +127,9 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
         area: Hashable | None = None,
         *,
         groups: Sequence[Hashable] | None = None,
+        family: str = "gaussian",
+        exposure: Hashable | None = None,
+        dispersion: float | None = None,
         alpha_group: ArrayLike | None = None,
         alpha_fuse: ArrayLike | None = None,
         adaptive: bool = True,
@@ -128,6 +139,9 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
         self.graph = graph
         self.area = area
         self.groups = groups
+        self.family = family
+        self.exposure = exposure
+        self.dispersion = dispersion
         self.alpha_group = alpha_group
         self.alpha_fuse = alpha_fuse
         self.adaptive = adaptive
@@ -137,7 +151,13 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.target_tags.positive_only = self.family != "gaussian"
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1.0 had only the Gaussian family.
+        earlier = {"family": "gaussian", "exposure": None, "dispersion": None}
+        super().__setstate__(earlier | state)
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model.
@@ -161,10 +181,17 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
-        options = self.adaptive, self.criterion, self.solver
+        options = (
+            self.adaptive,
+            self.criterion,
+            self.solver,
+            self.family,
+            self.dispersion,
+        )
         settings = check_settings(
             self.alpha_group, self.alpha_fuse, *options, prefix="alpha"
         )
+        check_exposure_use(self.family, self.exposure)
         if (self.graph is None) != (self.area is None):
             raise ValueError(
                 "graph and area, the column of X with the areas, go together"
@@ -175,11 +202,13 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
         sample = validate_data(self, _sample(X), skip_check_array=True)
         encoding = self._learn_encoding(X, sample)
         groups = self._design_groups(encoding)
-        summary = reduce_rows(
-            partial(_summarise_table, encoding, graph.nodes),
+        source = RowSource(
+            partial(_read_table, encoding, graph.nodes),
             {"X": X, "y": y, "sample_weight": sample_weight},
-            merge,
+            self.family,
+            graph.n_nodes,
         )
+        summary = source.summarise()
         check_numbering(self.graph, graph, summary)
 
         n = summary.totals.sum()
@@ -187,7 +216,9 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
             group_grid=_as_lams(settings.group_grid, n),
             fuse_grid=_as_lams(settings.fuse_grid, n),
         )
-        result = fit_summary(summary, graph, groups, encoding.design_names(), scaled)
+        result = fit_summary(
+            source, summary, graph, groups, encoding.design_names(), scaled
+        )
         if encoding.absent:
             encoding = encoding.with_means(summary.totals @ summary.means / n)
         # As a dict, so that a pickle names no private class.
@@ -247,29 +278,30 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
     def _learn_encoding(self, X: Any, sample: Any) -> Encoding:
         if not is_frame(as_table(sample)):
             names = tuple(f"x{j}" for j in range(sample.shape[1]))
-            return Encoding(names, self._area_position(names, named=False), {})
+            area, exposure = self._find_columns(names, named=False)
+            return Encoding(names, area, {}, exposure=exposure)
         names = tuple(as_table(sample).columns)
-        area = self._area_position(names, named=True)
+        area, exposure = self._find_columns(names, named=True)
         levels = find_levels(sample, area)
         if levels and is_dask(X):
             levels = reduce_rows(
                 partial(find_levels, area=area), {"X": X}, merge_levels
             )
         # An object column in which no partition found text holds numbers.
-        levels = {j: found for j, found in levels.items() if found}
-        return Encoding(names, area, levels, absent_levels(sample, levels))
+        levels = {j: found for j, found in levels.items() if found and j != exposure}
+        return Encoding(
+            names, area, levels, absent_levels(sample, levels), exposure=exposure
+        )
 
-    def _area_position(self, names: tuple[Hashable, ...], named: bool) -> int | None:
-        if self.area is None:
-            return None
-        if named and self.area in names:
-            return names.index(self.area)
-        if isinstance(self.area, numbers.Integral) and (
-            -len(names) <= int(self.area) < len(names)
-        ):
-            return int(self.area) % len(names)
-        valid = listing(names if named else range(len(names)))
-        raise ValueError(f"area must be a column of X ({valid}), got {self.area!r}")
+    def _find_columns(
+        self, names: tuple[Hashable, ...], named: bool
+    ) -> tuple[Any, Any]:
+        """Return the positions of the areas and of the exposures, or None for each."""
+        area = _position(self.area, "area", names, named)
+        exposure = _position(self.exposure, "exposure", names, named)
+        if area == exposure is not None:
+            raise ValueError("area and exposure must be different columns of X")
+        return area, exposure
 
     def _design_groups(self, encoding: Encoding) -> list[Hashable]:
         labels = [encoding.names[j] for j in encoding.covariates()]
@@ -279,10 +311,23 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
             if len(labels) != wanted:
                 raise ValueError(
                     f"groups must have a label for each of the {wanted} columns of X "
-                    f"other than area, got {len(labels)}"
+                    f"other than area and exposure, got {len(labels)}"
                 )
         pairs = zip(labels, encoding.widths(), strict=True)
         return [label for label, width in pairs for _ in range(width)]
+
+
+def _position(
+    column: Any, role: str, names: tuple[Hashable, ...], named: bool
+) -> int | None:
+    if column is None:
+        return None
+    if named and isinstance(column, Hashable) and column in names:
+        return names.index(column)
+    if isinstance(column, numbers.Integral) and -len(names) <= int(column) < len(names):
+        return int(column) % len(names)
+    valid = listing(names if named else range(len(names)))
+    raise ValueError(f"{role} must be a column of X ({valid}), got {column!r}")
 
 
 def _sample(X: Any) -> Any:
@@ -316,15 +361,17 @@ def _split(encoding: Encoding, nodes: Nodes, X: Any) -> tuple[Any, Any]:
     return design, locate(nodes, areas, f"column {name!r} of X")
 
 
-def _summarise_table(
+def _read_table(
     encoding: Encoding, nodes: Nodes, X: Any, y: Any, sample_weight: Any
-) -> Summary:
+) -> Rows:
     design, positions = _split(encoding, nodes, X)
     # A masked y is missing, which a row of weight zero may be.
     if not np.ma.isMaskedArray(y):
         refuse_unreadable(y, "y", numeric=False)
         y = column_or_1d(y, warn=True)
-    return summarise(design, y, positions, sample_weight, range(len(nodes)))
+    return check_rows(
+        design, y, positions, sample_weight, encoding.exposures(X), range(len(nodes))
+    )
 
 
 def _predict_table(
@@ -332,7 +379,8 @@ def _predict_table(
 ) -> DoubleArray:
     design, positions = _split(encoding, result.nodes, X)
     offsets = result.area_effects[positions] + encoding.absent_effects(X, result.coef)
-    return design @ result.coef + offsets
+    exposure = as_exposure(encoding.exposures(X), len(positions))
+    return mean_of(result.family, design @ result.coef + offsets, exposure)
 
 
 def _summarise_residuals(predict: Any, X: Any, y: Any, sample_weight: Any) -> Summary:

@@ -93,6 +93,8 @@ class Encoding:
     absent: Levels = field(default_factory=dict)
     #: The means of the design's columns, if any category is absent.
     means: tuple[float, ...] = ()
+    #: The position of the column of exposures.
+    exposure: int | None = None
 
     def with_means(self, means: DoubleArray) -> "Encoding":
         """Return this encoding with the means of the design that it gave."""
@@ -114,9 +116,25 @@ class Encoding:
                 effects = effects + is_absent * (coef[dummies] @ self.means[dummies])
         return effects
 
+    def is_mixed(self) -> bool:
+        """Tell whether X has columns that are no covariates."""
+        return self.area is not None or self.exposure is not None
+
+    def exposures(self, X: Any) -> Any:
+        """Return each row's exposure, unchecked, or None."""
+        if self.exposure is None:
+            return None
+        table = as_table(X)
+        if isinstance(table, nw.DataFrame):
+            return list(table.iter_columns())[self.exposure].to_numpy()
+        column = table[:, [self.exposure]]
+        return np.ravel(column if isinstance(column, np.ndarray) else column.toarray())
+
     def covariates(self) -> list[int]:
-        """Return the positions of the columns other than the areas'."""
-        return [j for j in range(len(self.names)) if j != self.area]
+        """Return the positions of the columns other than areas and exposures."""
+        return [
+            j for j in range(len(self.names)) if j not in (self.area, self.exposure)
+        ]
 
     def widths(self) -> list[int]:
         """Return how many columns of the design each covariate gives."""
@@ -144,7 +162,7 @@ class Encoding:
         elif self.levels:
             raise TypeError("X must be a data frame, as it was in fit")
         else:
-            design = table if self.area is None else table[:, self.covariates()]
+            design = table[:, self.covariates()] if self.is_mixed() else table
             refuse_unreadable(design, "X")
             design = check_array(
                 design,

@@ -61,7 +61,11 @@ def tuning(fit: Any, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
         raise ValueError(f"axes must have {len(tuned)} entries, got {len(axes)}")
     for ax, (name, records) in zip(axes, tuned.items(), strict=True):
         _draw_curve(ax, records, getattr(fit, f"lam_{name}"))
-        ax.set(xscale="log", xlabel=f"lam_{name}", ylabel=fit.criterion.upper())
+        ax.set(
+            xscale="log",
+            xlabel=f"lam_{name}",
+            ylabel=fit.criterion.upper() if fit.family == "gaussian" else "score",
+        )
     return axes
 
 

@@ -107,17 +107,22 @@ def test_given_penalties_and_grids(given, tuned):
         assert_allclose(other.coef, fit.coef, atol=1e-10)
 
 
-def test_a_cycle_stops_at_its_best_round_and_warns(monkeypatch):
+def test_a_cycle_ends_at_its_best_member(monkeypatch):
     tune, grids = Tuner._tune_effects, itertools.cycle([1.0, 1e9])
     monkeypatch.setattr(
         Tuner,
         "_tune_effects",
         lambda self, theta, grid: tune(self, theta, np.array([next(grids)])),
     )
-    with pytest.warns(ConvergenceWarning, match="did not settle"):
-        fit = fused_regression(**small_problem())
-    assert (fit.lam_fuse, fit.converged) == (1, False)
+    fit = fused_regression(**small_problem())
+    assert (fit.lam_fuse, fit.converged) == (1, True)
     assert fit.n_iter < 10
+
+
+def test_rounds_that_run_out_warn(monkeypatch):
+    monkeypatch.setattr("fusedprox._regression._area.MAX_ROUNDS", 1)
+    with pytest.warns(ConvergenceWarning, match="did not settle"):
+        assert not fused_regression(**small_problem()).converged
 
 
 def test_tuning_beats_least_squares():

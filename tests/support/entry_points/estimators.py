@@ -175,4 +175,11 @@ ENTRY_POINTS = [
         traits={"product"},
         **X_ALONE,
     ),
+    EntryPoint(
+        "FusedRegressionResult.design",
+        lambda X, areas: regression().design(X, areas),
+        lambda n: {"X": whole_numbers(n, 3, seed=5), "areas": np.arange(n) % 3},
+        sized=("X", "areas"),
+        **X_ALONE,
+    ),
 ]
