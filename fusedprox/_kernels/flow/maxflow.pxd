@@ -29,8 +29,8 @@ cdef struct Network:
     double* capacity  # the caller's array; arc a has capacity[a >> capacity_shift]
     int capacity_shift
     double* excess  # of each node: its supply less its outflow
-    int32_t* label
-    int32_t* queue
+    int32_t* label  # base + the distance to a deficit in a flow; OUTSIDE between calls
+    int32_t* queue  # of a maximum flow; scratch space for the caller between flows
     Arena arena
 
 

@@ -106,7 +106,7 @@ cdef Py_ssize_t relabel_all(Network net, Search* search, bint short) noexcept no
     cdef int32_t unseen = ~<int32_t>search.base, further = <int32_t>search.base, v, w
     cdef Py_ssize_t i, k, count = 0, n_sources = 0, found = 0, arcs_read = 0, done = 0
     cdef Py_ssize_t toward = 1 - search.mirrored
-    cdef Py_ssize_t level_stop = 0, n_listed, start, stop
+    cdef Py_ssize_t layer_stop = 0, n_listed, start, stop
     cdef Py_ssize_t n_read = 0  # of the arcs of queue[done]
     cdef double sign = arc_sign(search.mirrored)
     cdef bint fresh
@@ -123,12 +123,12 @@ cdef Py_ssize_t relabel_all(Network net, Search* search, bint short) noexcept no
         return 0
 
     while done < count < search.live and not (short and found == n_sources):
-        # Lists arcs from one level to unseen nodes, and follows those that are not
+        # Lists arcs from one layer to unseen nodes, and follows those that are not
         # full. To avoid branches, an entry is overwritten unless its counter moves on.
-        if done == level_stop:
-            level_stop, further = count, further + 1
+        if done == layer_stop:
+            layer_stop, further = count, further + 1
         n_listed = 0
-        while done < level_stop and n_listed < BATCH:
+        while done < layer_stop and n_listed < BATCH:
             if done + 8 < count:
                 prefetch(&net.first[queue[done + 8]])
                 prefetch(&net.links[net.first[queue[done + 4]]])
@@ -209,7 +209,7 @@ cdef int discharge(Network net, const Search* search, Py_ssize_t count) noexcept
     cdef int32_t* queue = search.queue
     cdef Py_ssize_t live = search.live, read = live, write = live - count, k, turn = 0
     cdef Py_ssize_t budget = (search.arcs_read + live) // 2
-    cdef uint32_t base = <uint32_t>search.base, height, other, lowest
+    cdef uint32_t base = <uint32_t>search.base, own_label, other, lowest
     cdef int32_t v, w, arc
     cdef double sign = arc_sign(search.mirrored), excess, sent
     while count > 0 and budget > 0:
@@ -220,7 +220,7 @@ cdef int discharge(Network net, const Search* search, Py_ssize_t count) noexcept
         v = queue[read]
         count -= 1
         excess = sign * net.excess[v]
-        height = <uint32_t>net.label[v] - base
+        own_label = <uint32_t>net.label[v] - base
         while True:
             # Unsigned, any label of another call or of no call is at least `live`.
             lowest = <uint32_t>live
@@ -231,7 +231,7 @@ cdef int discharge(Network net, const Search* search, Py_ssize_t count) noexcept
                 arc = net.links[k].arc ^ search.mirrored
                 if other >= lowest or arc_residual(&net, arc) <= 0:
                     continue
-                if other >= height:
+                if other >= own_label:
                     lowest = other
                     continue
                 sent = push(&net, arc, excess)
@@ -245,9 +245,9 @@ cdef int discharge(Network net, const Search* search, Py_ssize_t count) noexcept
                     break
             if excess == 0 or lowest + 1 >= live or budget <= 0:
                 break
-            height = lowest + 1
+            own_label = lowest + 1
         net.excess[v] = sign * excess
-        net.label[v] = <int32_t>(base + height)
+        net.label[v] = <int32_t>(base + own_label)
     return OK
 
 

@@ -135,7 +135,7 @@ cdef int solve_with(
     cdef Problem* problem = &engine.problem
     cdef ExactStage* exact = &engine.exact
     cdef Py_ssize_t v, n = problem.net.n_nodes
-    cdef bint unpenalised = lam == 0, close = False
+    cdef bint unpenalised = lam == 0, is_warm = False
     cdef DataChange change = set_data(problem, y)
     engine.cold |= change == FAR_DATA
     if unpenalised:
@@ -143,13 +143,14 @@ cdef int solve_with(
         lam = VANISHING * problem.max_capacity / max(problem.max_edge_weight, DBL_MIN)
     cdef Start start = start_for(engine, lam, change)
     if not engine.cold:
-        close = rescale_flow(problem, lam) > MOSTLY_FULL * problem.net.n_edges
-        close &= change == SAME_DATA and 2 * lam > problem.lam
+        is_warm = rescale_flow(problem, lam) > MOSTLY_FULL * problem.net.n_edges
+        is_warm &= change == SAME_DATA and 2 * lam > problem.lam
     set_capacities(&engine.problem, lam)
 
     if problem.has_zero_weights or not unpenalised:
-        # On a large graph each pass between two stages takes a tenth of a second.
-        if not close and warm_start(engine, start, False, workers) != OK:
+        # Ctrl-C is polled between the stages too: on a large graph, even one pass over
+        # the arrays takes a tenth of a second.
+        if not is_warm and warm_start(engine, start, False, workers) != OK:
             return abandon(engine)
         if interrupted(workers.token) or find_regions(exact, workers) != OK:
             return abandon(engine)

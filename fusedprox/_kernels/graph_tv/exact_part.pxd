@@ -9,7 +9,7 @@ from fusedprox._kernels.graph_tv.problem cimport Problem
 cdef struct ExactStage:
     Problem* problem
     double* value
-    int32_t* sets  # union-find over the regions
+    int32_t* sets  # union-find of parts, then regions; a root holds minus its size
     int32_t* order  # the nodes that are to be solved, part after part
     int32_t* part_end  # at a part's start in `order`: its end, negated once solved
     int32_t* visit  # a part's nodes, breadth first
@@ -20,7 +20,9 @@ cdef struct ExactStage:
     int32_t* next_waiting  # links the nodes whose tight edges that tree has put off
     double* boundary_outflow  # what a node sends out of its part
     double* error  # a bound on the rounding error of `value`
-    int32_t* cursor  # by root of `sets`: the next free place in a list
+    # By root of `sets`: OUTSIDE to skip the set, -1 to list it, and then its next free
+    # place in `order`. Also scratch space for the labels and for lam_max.
+    int32_t* cursor
     int32_t* is_free  # whether a node of weight zero has yet to get its value
     Arena arena
 

@@ -23,6 +23,9 @@ from fusedprox._kernels.graph_tv.problem cimport Sum, add_to, sum_of, weight_of
 cdef enum:
     N_CLASSES = 10  # of tightness: the last has less than 2e-6 of the capacity left
     MIN_SORTED_PART = 512  # nodes: in a smaller part, a maximum flow is cheap anyway
+    MAX_CANCELLATION = 32  # boundary flow over data: a plain sum then loses 5 bits
+    MAX_EXCESS_RATIO = 8  # excess over data and boundary: above it, route twice
+    ERROR_MARGIN = 4  # a safety factor on the estimates of rounding error
 
 cdef extern from *:
     # The spanning tree avoids edges that are fuller than this, where it can.
@@ -39,9 +42,9 @@ cdef struct Piece:
     bint needs_refining  # whether its excesses dwarf its data and its boundary
 
 
-cdef inline bint flows_cancel(double gross_flow, double supply) noexcept nogil:
-    # `supply` is the size of the data's terms. Below this, a plain sum loses few bits.
-    return gross_flow > 32 * supply
+cdef inline bint flows_cancel(double gross_flow, double data_terms) noexcept nogil:
+    # Both are sums of magnitudes.
+    return gross_flow > MAX_CANCELLATION * data_terms
 
 
 cdef inline double exact_level(
@@ -91,7 +94,9 @@ cdef inline void solve_single_node(ExactStage* exact, Py_ssize_t place) noexcept
     exact.value[v] = exact.problem.y[v] - sum_of(outflow) / weight
     if flows_cancel(gross_flow, weight * fabs(exact.problem.y[v]) + fabs(outflow.high)):
         exact.value[v] = exact_level(exact, exact.order, place, place + 1)
-    exact.error[v] = DBL_EPSILON * (fabs(exact.value[v]) + 4 * gross_flow / weight)
+    exact.error[v] = DBL_EPSILON * (
+        fabs(exact.value[v]) + ERROR_MARGIN * gross_flow / weight
+    )
 
 
 cdef inline void prefetch_queued(
@@ -204,7 +209,8 @@ cdef inline bint find_level(ExactStage* exact, Piece* piece) noexcept nogil:
     cdef const Problem* problem = exact.problem
     cdef double* excess = problem.net.excess
     cdef const double* outflow = exact.boundary_outflow
-    cdef double weight = 0, total = 0, size = piece.gross_flow, supply, total_excess = 0
+    cdef double weight = 0, total = 0, supply, total_excess = 0, data_terms
+    cdef double magnitude = piece.gross_flow  # of all the terms of the level
     cdef double anchor = problem.y[exact.visit[piece.start]]
     cdef Sum remainder = Sum(0, 0)
     cdef Py_ssize_t i
@@ -218,21 +224,25 @@ cdef inline bint find_level(ExactStage* exact, Piece* piece) noexcept nogil:
     for i in range(piece.start, piece.stop):
         v = exact.visit[i]
         supply = weight_of(problem, v) * (problem.y[v] - piece.mean)
-        size += fabs(supply)
+        magnitude += fabs(supply)
         supply -= outflow[v]
         add_to(&remainder, supply)
         excess[v] += supply
         total_excess += fabs(excess[v])
     piece.correction, piece.level = 0, piece.mean
-    piece.needs_refining = total_excess > 8 * size
+    piece.needs_refining = total_excess > MAX_EXCESS_RATIO * magnitude
     if weight > 0:
         piece.correction = sum_of(remainder) / weight
         piece.level += piece.correction
-        piece.error = DBL_EPSILON * (fabs(piece.mean) + 4 * size / weight)
-        size = size - piece.gross_flow + weight * fabs(piece.mean)
-        if flows_cancel(piece.gross_flow, size):
+        piece.error = DBL_EPSILON * (
+            fabs(piece.mean) + ERROR_MARGIN * magnitude / weight
+        )
+        data_terms = magnitude - piece.gross_flow + weight * fabs(piece.mean)
+        if flows_cancel(piece.gross_flow, data_terms):
             piece.level = exact_level(exact, exact.visit, piece.start, piece.stop)
-    elif exact.guessed and fabs(sum_of(remainder)) > 4 * DBL_EPSILON * size:
+    elif exact.guessed and (
+        fabs(sum_of(remainder)) > ERROR_MARGIN * DBL_EPSILON * magnitude
+    ):
         piece.level, piece.error = copysign(BEYOND_DATA, sum_of(remainder)), 0
         return False
     return True
@@ -307,7 +317,9 @@ cdef int solve_part(
 ) noexcept nogil:
     cdef Network* net = &exact.problem.net
     cdef Py_ssize_t i, k, attempt, n_below, size
-    cdef bint is_level = True
+    cdef bint needs_cut = False
+    # A node has this label until `list_piece` reaches it, and then its place in
+    # `visit`. It is negative, and differs from that of any other thread's part.
     cdef int32_t unseen = ~<int32_t>low, seed
     cdef Piece piece
     piece.stop = low
@@ -326,14 +338,15 @@ cdef int solve_part(
         for attempt in range(2):
             if list_piece(exact, &piece, seed, low, high, token) != OK:
                 return INTERRUPTED
-            is_level = not find_level(exact, &piece) or route_on_tree(exact, &piece)
+            # A weightless piece that cannot balance is left to the round's check.
+            needs_cut = find_level(exact, &piece) and not route_on_tree(exact, &piece)
             if attempt == 1 or not piece.needs_refining:
                 break
             # Routing so much has left its rounding in the flow, so refine it once.
             for k in range(piece.start, piece.stop):
                 net.label[exact.visit[k]] = unseen
         n_below = size = piece.stop - piece.start
-        if not is_level:
+        if needs_cut:
             n_below = max_flow_at(
                 net, exact.visit + piece.start, size, piece.start, token
             )
@@ -366,6 +379,8 @@ cdef int solve_parts(
                 since_poll = 0
                 if interrupted(token):
                     return INTERRUPTED
+            # This is the recursion. It rewrites part_end[low], so the next turn skips
+            # a solved piece, or takes the lower side of its cut.
             if solve_part(exact, low, high, token) != OK:
                 return INTERRUPTED
     return OK

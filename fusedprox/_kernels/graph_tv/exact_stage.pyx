@@ -58,10 +58,12 @@ cdef int exact_init(ExactStage* exact, Problem* problem) noexcept nogil:
     if not arena_allocate(&exact.arena):
         return NO_MEMORY
     lay_out(exact, problem.net.n_nodes)
-    # While a part is being solved, its nodes have no value and it has no inner ends.
+    # From `list_piece` to `store_level`, a piece's entries of `value` and `sets` are
+    # free, as are those of `part_end` after its first. Three arrays borrow them.
     exact.boundary_outflow, exact.parent_arc = exact.value, exact.part_end
-    exact.next_waiting = exact.sets  # nor are they in any set
-    # A solved node has no excess, and no part is being visited between rounds.
+    exact.next_waiting = exact.sets
+    # `store_level` replaces a node's excess by its error bound. `visit` is free between
+    # rounds, when `cursor` is needed.
     exact.error, exact.cursor = problem.net.excess, exact.visit
     # After the last round there are no parts.
     exact.is_free = exact.part_end
@@ -147,11 +149,14 @@ cdef inline double drop_along(
 cdef inline Py_ssize_t check_edge(
     ExactStage* exact, Py_ssize_t edge, Py_ssize_t n_joined, bint* has_ties
 ) noexcept nogil:
+    # The test of optimality. Notes a tie, or unites the sets at the ends of an uphill
+    # edge and appends one of their nodes to net.queue. Returns that list's new length.
     cdef const Problem* problem = exact.problem
     cdef int32_t tail = problem.ends[2 * edge], head = problem.ends[2 * edge + 1]
     cdef double drop = drop_along(exact, edge, tail, head)
     cdef double error = exact.error[tail] + exact.error[head]
-    # Level edges are common and follow no pattern, so they get no branch of their own.
+    # This is `drop <= error and drop != 0` in one branch, since equal ends are common
+    # and follow no pattern.
     if (drop <= error) - (drop == 0) > 0:
         if drop >= -error:
             has_ties[0] = True
@@ -215,6 +220,8 @@ cdef int find_regions(ExactStage* exact, const Workers* workers) noexcept nogil:
             return INTERRUPTED
         rounds += 1
         if rounds > exact.max_rounds:
+            # That round solved whole components, so it is exact. No check has looked
+            # for ties in it, so assume that there are some.
             has_ties = True
             break
         if rounds == exact.max_rounds:

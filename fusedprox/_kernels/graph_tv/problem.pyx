@@ -54,7 +54,7 @@ cdef bint find_offsets(Problem* problem, Py_ssize_t n, Py_ssize_t m) noexcept no
 
 
 cdef void renumber(Problem* problem) noexcept nogil:
-    # Breadth first, so that an edge stays within a level or joins it to the next.
+    # Breadth first, so that an edge stays within a layer or joins it to the next.
     cdef Network net = problem.net
     cdef int32_t* ends = problem.ends
     cdef int32_t* node_source = problem.node_source

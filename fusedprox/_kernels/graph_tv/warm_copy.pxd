@@ -13,8 +13,9 @@ cdef struct SweepSurvey:
 # Returns a Status. `sweeps` starts zeroed, and its arena is the caller's to free.
 cdef int sweeps_init(Sweeps* sweeps, Problem* problem) noexcept nogil
 
-# Copies the data, the capacities and, unless `cold`, the flow. `value` has the last
-# solution, unless `cold`, and becomes the anchors of the padding.
+# Copies the data, the capacities and, unless `cold`, the flow. Light nodes and hubs get
+# extra sample weight, the padding, with a recent value as its data: the node's anchor.
+# `value` holds the last solution, unless `cold`, and is overwritten with the anchors.
 cdef void load(
     Sweeps* sweeps, const Problem* problem, double* value, bint cold
 ) noexcept nogil
