@@ -7,7 +7,7 @@ BUILD_TOOLS = "meson-python>=0.18" "Cython>=3.1.2" ninja numpy scipy
 export PIP_COMPILE = false
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint package sanitize campaign compare growth table clean
+.PHONY: demo test test-frameworks lint package sanitize campaign compare growth table clean
 
 inside = PATH="$(CURDIR)/build/venv-$(1)/bin:$$PATH"
 
@@ -35,6 +35,13 @@ demo: build/venv-demo/ready
 test: build/venv-test/ready
 	$(call install,test,test)
 	$(call pytest,test) $(PYTEST_ARGS)
+
+# PyTorch and JAX join the test environment, whose build serves. On Linux, PyPI's PyTorch
+# is a CUDA build of several gigabytes. For the CPU build, set
+# PIP_EXTRA_INDEX_URL=https://download.pytorch.org/whl/cpu
+test-frameworks: build/venv-test/ready
+	$(call install,test,test) --group frameworks
+	$(call pytest,test) $(PYTEST_ARGS) tests/frameworks
 
 lint: build/venv-test/ready
 	$(call install,test,test) --group lint

@@ -123,3 +123,64 @@ cdef int graph_solver_solve(
 
 # Accepts NULL.
 cdef void graph_solver_free(GraphSolver* solver) noexcept nogil
+
+# The derivatives of total variation, at the solution x for the data y. They take linear
+# time, and allocate. At a kink, equal neighbours count as fused.
+#
+# A `_jvp` gives the change in x for a change in each argument, where None is no change.
+# A `_vjp` turns a gradient with respect to x into one for each argument. There, an
+# output that is None or NULL is skipped, and outputs may overlap only `grad_x`.
+cdef int prox_tv1d_jvp(
+    const double[::1] y,
+    const double[::1] x,
+    double lam,
+    const double[::1] edge_weight,
+    const double[::1] sample_weight,
+    const double[::1] d_y,
+    double d_lam,
+    const double[::1] d_edge_weight,
+    const double[::1] d_sample_weight,
+    double[::1] out,
+) noexcept nogil
+
+cdef int prox_tv1d_vjp(
+    const double[::1] y,
+    const double[::1] x,
+    double lam,
+    const double[::1] edge_weight,
+    const double[::1] sample_weight,
+    const double[::1] grad_x,
+    double[::1] grad_y,
+    double* grad_lam,
+    double[::1] grad_edge_weight,
+    double[::1] grad_sample_weight,
+) noexcept nogil
+
+# The same on a graph, whose `edges` are as for graph_solver_create. None is a chain.
+cdef int prox_tv_graph_jvp(
+    const double[::1] y,
+    const double[::1] x,
+    const int32_t[:, ::1] edges,
+    double lam,
+    const double[::1] edge_weight,
+    const double[::1] sample_weight,
+    const double[::1] d_y,
+    double d_lam,
+    const double[::1] d_edge_weight,
+    const double[::1] d_sample_weight,
+    double[::1] out,
+) noexcept nogil
+
+cdef int prox_tv_graph_vjp(
+    const double[::1] y,
+    const double[::1] x,
+    const int32_t[:, ::1] edges,
+    double lam,
+    const double[::1] edge_weight,
+    const double[::1] sample_weight,
+    const double[::1] grad_x,
+    double[::1] grad_y,
+    double* grad_lam,
+    double[::1] grad_edge_weight,
+    double[::1] grad_sample_weight,
+) noexcept nogil

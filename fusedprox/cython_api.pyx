@@ -12,6 +12,7 @@ from fusedprox._kernels.graph_tv.engine cimport (
     engine_solve,
 )
 from fusedprox._kernels.prox.complete cimport complete_workspace_bytes, solve_complete
+from fusedprox._kernels.prox.derivative cimport Solution, Variation, tv_jvp, tv_vjp
 from fusedprox._kernels.prox.group_l2 cimport solve_group_l2
 from fusedprox._kernels.prox.sorted_l1 cimport (
     solve_sorted_l1,
@@ -388,3 +389,149 @@ cdef void graph_solver_free(GraphSolver* solver) noexcept nogil:
     if solver != NULL:
         engine_free((<Handle*>solver).engine)
         free(solver)
+
+
+cdef inline double* doubles(const double[::1] view) noexcept nogil:
+    return <double*>vector(view).data
+
+
+cdef inline bint has_length(const double[::1] view, Py_ssize_t n) noexcept nogil:
+    return vector(view).n == n
+
+
+cdef inline bint fits(const double[::1] view, Py_ssize_t n) noexcept nogil:
+    return view is None or view.shape[0] == n
+
+
+cdef int read_solution(
+    Solution* at,
+    const double[::1] y,
+    const double[::1] x,
+    const int32_t[:, ::1] edges,
+    double lam,
+    const double[::1] w,
+    const double[::1] s,
+) noexcept nogil:
+    cdef Py_ssize_t n = vector(x).n, i
+    cdef Py_ssize_t m = max(n - 1, 0) if edges is None else edges.shape[0]
+    if n == ABSENT or not (has_length(y, n) and fits(w, m) and fits(s, n)):
+        return FUSEDPROX_LENGTH_MISMATCH
+    if max(n, m) > INT32_MAX:
+        return FUSEDPROX_TOO_LARGE
+    at[0] = Solution(n, m, NULL, doubles(x), lam, doubles(w), doubles(s))
+    if edges is not None:
+        if edges.shape[1] != 2:
+            return FUSEDPROX_LENGTH_MISMATCH
+        # Without edges, an address that is never read still tells it from a chain.
+        at.index = &edges[0, 0] if m else <int32_t*>at
+        for i in range(2 * m):
+            if not 0 <= at.index[i] < n:
+                return FUSEDPROX_BAD_INDEX
+    if not (
+        lam >= 0
+        and are_weights(at.weights, vector(w).n, INFINITY)
+        and are_weights(at.sample_weight, vector(s).n, MAX_MAGNITUDE)
+    ):
+        return FUSEDPROX_BAD_PENALTY
+    if not doubles_within(at.x, n, MAX_MAGNITUDE):
+        return FUSEDPROX_NOT_FINITE
+    return FUSEDPROX_OK
+
+
+cdef int prox_tv_graph_jvp(
+    const double[::1] y,
+    const double[::1] x,
+    const int32_t[:, ::1] edges,
+    double lam,
+    const double[::1] edge_weight,
+    const double[::1] sample_weight,
+    const double[::1] d_y,
+    double d_lam,
+    const double[::1] d_edge_weight,
+    const double[::1] d_sample_weight,
+    double[::1] out,
+) noexcept nogil:
+    cdef Solution at
+    cdef int status = read_solution(&at, y, x, edges, lam, edge_weight, sample_weight)
+    if status != FUSEDPROX_OK:
+        return status
+    if not (
+        has_length(out, at.n)
+        and fits(d_y, at.n)
+        and fits(d_edge_weight, at.n_edges)
+        and fits(d_sample_weight, at.n)
+    ):
+        return FUSEDPROX_LENGTH_MISMATCH
+    cdef Variation change = Variation(
+        doubles(d_y), d_lam, doubles(d_edge_weight), doubles(d_sample_weight)
+    )
+    return tv_jvp(&at, doubles(y), &change, doubles(out))
+
+
+cdef int prox_tv_graph_vjp(
+    const double[::1] y,
+    const double[::1] x,
+    const int32_t[:, ::1] edges,
+    double lam,
+    const double[::1] edge_weight,
+    const double[::1] sample_weight,
+    const double[::1] grad_x,
+    double[::1] grad_y,
+    double* grad_lam,
+    double[::1] grad_edge_weight,
+    double[::1] grad_sample_weight,
+) noexcept nogil:
+    cdef Solution at
+    cdef int status = read_solution(&at, y, x, edges, lam, edge_weight, sample_weight)
+    if status != FUSEDPROX_OK:
+        return status
+    if not (
+        has_length(grad_x, at.n)
+        and fits(grad_y, at.n)
+        and fits(grad_edge_weight, at.n_edges)
+        and fits(grad_sample_weight, at.n)
+    ):
+        return FUSEDPROX_LENGTH_MISMATCH
+    cdef Variation grad = Variation(
+        doubles(grad_y), 0.0, doubles(grad_edge_weight), doubles(grad_sample_weight)
+    )
+    status = tv_vjp(&at, doubles(y), doubles(grad_x), &grad)
+    if status == FUSEDPROX_OK and grad_lam != NULL:
+        grad_lam[0] = grad.lam
+    return status
+
+
+cdef int prox_tv1d_jvp(
+    const double[::1] y,
+    const double[::1] x,
+    double lam,
+    const double[::1] edge_weight,
+    const double[::1] sample_weight,
+    const double[::1] d_y,
+    double d_lam,
+    const double[::1] d_edge_weight,
+    const double[::1] d_sample_weight,
+    double[::1] out,
+) noexcept nogil:
+    return prox_tv_graph_jvp(
+        y, x, None, lam, edge_weight, sample_weight,
+        d_y, d_lam, d_edge_weight, d_sample_weight, out,
+    )
+
+
+cdef int prox_tv1d_vjp(
+    const double[::1] y,
+    const double[::1] x,
+    double lam,
+    const double[::1] edge_weight,
+    const double[::1] sample_weight,
+    const double[::1] grad_x,
+    double[::1] grad_y,
+    double* grad_lam,
+    double[::1] grad_edge_weight,
+    double[::1] grad_sample_weight,
+) noexcept nogil:
+    return prox_tv_graph_vjp(
+        y, x, None, lam, edge_weight, sample_weight,
+        grad_x, grad_y, grad_lam, grad_edge_weight, grad_sample_weight,
+    )

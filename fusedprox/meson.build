@@ -3,11 +3,14 @@ py.install_sources(
   '__init__.py',
   'cython_api.pxd',
   'cython_api.pyi',
+  'jax.py',
   'py.typed',
+  'torch.py',
   subdir: 'fusedprox',
 )
 
 foreach package : [
+  '_autodiff',
   '_clustering',
   '_covariance',
   '_data',

@@ -46,6 +46,10 @@ FUSED_SIGNATURES = {
     "graph_solver_solve": "int (GraphSolver *, V, double, V)",
 }
 PLAIN_SIGNATURES = {
+    "prox_tv1d_jvp": "int (V, V, double, V, V, V, double, V, V, V)",
+    "prox_tv1d_vjp": "int (V, V, double, V, V, V, V, double *, V, V)",
+    "prox_tv_graph_jvp": "int (V, V, V, double, V, V, V, double, V, V, V)",
+    "prox_tv_graph_vjp": "int (V, V, V, double, V, V, V, V, double *, V, V)",
     "workspace_size": "Py_ssize_t (Py_ssize_t)",
     "graph_solver_create": "int (GraphSolver **, Py_ssize_t, V, V, V)",
     "graph_solver_free": "void (GraphSolver *)",
@@ -259,3 +263,47 @@ class TestGraphSolver:
         assert solver.solve(y, np.nan, out) == api.CODES["penalty"]
         assert solver.solve(y + np.inf, 1, out) == api.CODES["finite"]
         assert np.all(out == -7)
+
+
+@pytest.mark.build
+@pytest.mark.parametrize("is_chain", [True, False])
+@pytest.mark.parametrize("seed", range(5))
+def test_derivatives_by_finite_differences_and_the_adjoint(api, is_chain, seed):
+    rng = np.random.default_rng(seed)
+    pairs = (
+        fusedprox.Graph.chain(20) if is_chain else fusedprox.Graph.grid((4, 5))
+    ).edges
+    edges = None if is_chain else pairs
+    at = [rng.normal(size=20), 0.4, *(rng.uniform(1, 2, n) for n in (len(pairs), 20))]
+    changes, grad_x = [rng.normal(size=np.shape(a)) for a in at], rng.normal(size=20)
+
+    def solve(t):
+        y, lam, w, s = (a + t * d for a, d in zip(at, changes, strict=True))
+        graph = fusedprox.Graph(pairs, weights=w)
+        return fusedprox.prox_tv_graph(y, graph, lam, sample_weight=s)
+
+    point, dx = (at[0], solve(0), edges, *at[1:]), np.empty(20)
+    assert api.jvp(*point, *changes, dx) == 0
+    assert_allclose(dx, (solve(1e-7) - solve(-1e-7)) / 2e-7, atol=1e-6)
+    y, w, s = (np.empty_like(at[k]) for k in (0, 2, 3))
+    status, lam = api.vjp(*point, grad_x, y, w, s)
+    assert status == 0
+    assert_allclose(sum(map(np.vdot, (y, lam, w, s), changes)), grad_x @ dx, atol=1e-12)
+    assert api.vjp(*point, grad_x, None, None, None) == (0, lam)
+
+
+@pytest.mark.build
+def test_derivatives_refuse_bad_input(api):
+    x, out = np.ones(3), np.full(3, -7.0)
+
+    def status(y=x, x=x, edges=None, lam=1.0, w=None, d_y=x):
+        return api.jvp(y, x, edges, lam, w, None, d_y, 0, None, None, out)
+
+    for name in "y", "w", "d_y":
+        assert status(**{name: np.ones(4)}) == api.CODES["length"]
+    assert status(edges=np.array([[0, 3]], np.int32)) == api.CODES["index"]
+    assert status(lam=-1) == api.CODES["penalty"]
+    assert status(x=x * np.nan) == api.CODES["finite"]
+    assert_array_equal(out, -7)
+    assert status(edges=np.empty((0, 2), np.int32), d_y=np.arange(3.0)) == 0
+    assert_array_equal(out, [0, 1, 2])

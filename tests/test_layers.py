@@ -23,8 +23,8 @@ LAYERS = [
     "_data",
     "_graph",
     "_operators",
-    "_signals _clustering _paths _regression _covariance",
-    "estimators plot",
+    "_autodiff _signals _clustering _paths _regression _covariance",
+    "estimators plot torch jax",
 ]
 LAYER = {folder: k for k, line in enumerate(LAYERS) for folder in line.split()}
 

@@ -122,7 +122,7 @@ def test_source_can_be_found(name, item):
 
 
 def test_the_namespaces_hold_nothing_else():
-    submodules = {"cython_api", "estimators", "plot"}
+    submodules = {"cython_api", "estimators", "jax", "plot", "torch"}
     for module in (fusedprox, fusedprox.estimators, fusedprox.plot):
         names = {name for name in vars(module) if name[0] != "_"}
         assert names - submodules == set(module.__all__)

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._data._containers import is_pandas, is_sparse, unwrap
+from fusedprox._data._containers import is_instance, is_pandas, is_sparse, unwrap
 from fusedprox._kernels.core.finite import all_non_negative, all_within
 from fusedprox._runtime._limits import memory_limit
 
@@ -53,6 +53,7 @@ def as_real_array(value: Any, name: str) -> FloatArray:
     if name not in ("y", "X") and isinstance(value, Mapping):
         # The data sets the order. Any other mapping has been matched to it by now.
         raise TypeError(f"{name} is a mapping whose keys match nothing: pass an array")
+    _refuse_traced(value, name)
     try:
         array = np.asarray(unwrap(value))
     except ValueError as error:
@@ -68,6 +69,19 @@ def as_real_array(value: Any, name: str) -> FloatArray:
     is_single = array.dtype.kind == "f" and array.dtype.itemsize == 4
     with np.errstate(over="ignore"):
         return np.require(array, _FLOAT32 if is_single else _FLOAT64, "A")
+
+
+def _refuse_traced(value: Any, name: str) -> None:
+    if is_instance(value, "torch", "Tensor") and value.requires_grad:
+        raise TypeError(
+            f"{name} is a tensor that needs gradients, which NumPy would lose: use the "
+            f"operators of fusedprox.torch, or pass {name}.detach()"
+        )
+    if is_instance(value, "jax.core", "Tracer"):
+        raise TypeError(
+            f"{name} is being traced by JAX, which cannot follow it into NumPy: use "
+            "the operators of fusedprox.jax"
+        )
 
 
 def _objects_as_doubles(array: NDArray[Any], name: str) -> DoubleArray:

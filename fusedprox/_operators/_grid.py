@@ -101,7 +101,7 @@ def prox_tv_grid(
     """
     given = y
     y = as_lazy_array(y) if is_lazy(y) else as_lines(y, -1)[0]
-    fused = _as_axes(axes, y.ndim)
+    fused = as_axes(axes, y.ndim)
     mask = in_grid_order(mask, "mask", given, fused)
     sample_weight = in_grid_order(sample_weight, "sample_weight", given, fused)
     if is_lazy(y):
@@ -147,7 +147,7 @@ def prox_tv_grid(
     return deliver(np.where(inside, deliver(x, l1, x, None), y), 0, y, out)
 
 
-def _as_axes(axes: Any, ndim: int) -> list[int]:
+def as_axes(axes: Any, ndim: int) -> list[int]:
     if axes is None:
         return list(range(ndim))
     listed = axes if isinstance(axes, Iterable) else [axes]

@@ -86,7 +86,7 @@ def _make_operator(groups: Any, lam: Any, n: int, out: Any) -> GroupL2Operator:
         # The kernel indexes by the codes without the GIL, so it gets its own.
         return GroupL2Operator(groups.copy(), n_codes, as_lam(lam), None)
 
-    labels, codes, in_order = _encode(groups, n)
+    labels, codes, in_order = encode_groups(groups, n)
     if _is_keyed_by(lam, labels):
         if absent := [label for label in labels if label not in lam]:
             raise ValueError(f"lam has no entry for the group {absent[0]!r}")
@@ -113,7 +113,7 @@ def _is_keyed_by(lam: Any, labels: list[Any]) -> bool:
     return not is_default_index or all(label in lam for label in labels)
 
 
-def _encode(groups: Any, n: int) -> tuple[list[Any], NDArray[np.intp], bool]:
+def encode_groups(groups: Any, n: int) -> tuple[list[Any], NDArray[np.intp], bool]:
     """Return the distinct labels, each entry's index in them, and whether sorted."""
     if np.ma.is_masked(groups):
         raise ValueError("groups must label every entry, but has masked ones")

@@ -81,3 +81,20 @@ cdef class Solver:
         if out.dtype.itemsize == 4:
             return fp.graph_solver_solve[float](self.solver, y, lam, out)
         return fp.graph_solver_solve[double](self.solver, y, lam, out)
+
+
+def jvp(y, x, edges, lam, w, s, d_y, d_lam, d_w, d_s, out):
+    if edges is None:
+        return fp.prox_tv1d_jvp(y, x, lam, w, s, d_y, d_lam, d_w, d_s, out)
+    return fp.prox_tv_graph_jvp(y, x, edges, lam, w, s, d_y, d_lam, d_w, d_s, out)
+
+
+def vjp(y, x, edges, lam, w, s, g_x, g_y, g_w, g_s):
+    cdef double g_lam = 0
+    if edges is None:
+        status = fp.prox_tv1d_vjp(y, x, lam, w, s, g_x, g_y, &g_lam, g_w, g_s)
+    else:
+        status = fp.prox_tv_graph_vjp(
+            y, x, edges, lam, w, s, g_x, g_y, &g_lam, g_w, g_s
+        )
+    return status, g_lam

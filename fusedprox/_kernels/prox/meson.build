@@ -1,6 +1,7 @@
 modules = [
   'complete',
   'degree',
+  'derivative',
   'group_l2',
   'sorted_l1',
   'tv1d',

@@ -1,0 +1,1 @@
+"""What `fusedprox.torch` and `fusedprox.jax` share. It imports neither framework."""

@@ -1,0 +1,221 @@
+"""The operators as differentiable functions of JAX arrays.
+
+They run on the host: an array on another device is copied there and back.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from fusedprox._runtime import _public
+
+_public.require_extra("jax", __name__, "jax")
+
+from jax import Array
+
+from fusedprox._autodiff._jax import JaxOperators
+
+__all__ = [
+    "prox_group_l2",
+    "prox_sorted_l1",
+    "prox_tv1d",
+    "prox_tv_complete",
+    "prox_tv_graph",
+    "prox_tv_grid",
+]
+
+_OPERATORS = JaxOperators()
+
+
+def prox_tv1d(
+    y: Any,
+    lam: Any,
+    *,
+    sample_weight: Any = None,
+    l1: Any = 0.0,
+    axis: int = -1,
+    n_threads: int | None = None,
+) -> Array:
+    """Fuse neighbours in a sequence, differentiably.
+
+    Minimises, with the arguments of `fusedprox.prox_tv1d`, ::
+
+        ½ Σ_i s_i (x_i − y_i)² + Σ_i lam_i |x_{i+1} − x_i| + l1 Σ_i s_i |x_i|
+
+    Returns
+    -------
+    Array
+        The minimiser, of the shape of `y`. It has derivatives in
+        `y`, `lam`, `sample_weight` and `l1`.
+
+    Examples
+    --------
+    >>> import jax, jax.numpy as jnp
+    >>> from fusedprox.jax import prox_tv1d
+    >>> y = jnp.array([0.0, 1.0, 9.0])
+    >>> slope = jax.grad(lambda lam: prox_tv1d(y, lam)[0])
+    >>> slope(1.0).tolist()
+    0.5
+    """
+    return _OPERATORS.tv1d(y, lam, sample_weight, l1, axis, n_threads)
+
+
+def prox_tv_graph(
+    y: Any,
+    graph: Any,
+    lam: Any,
+    *,
+    edge_weight: Any = None,
+    sample_weight: Any = None,
+    l1: Any = 0.0,
+    axis: int = -1,
+    n_threads: int | None = None,
+) -> Array:
+    """Fuse neighbours on a graph, differentiably.
+
+    Minimises, with the arguments of `fusedprox.prox_tv_graph`, ::
+
+        ½ Σ_i s_i (x_i − y_i)² + lam Σ_(i,j) w_ij |x_i − x_j| + l1 Σ_i s_i |x_i|
+
+    `edge_weight` takes the place of the graph's weights w. It has an entry for each row
+    of ``graph.edges``, so `graph` must then be a `fusedprox.Graph`.
+
+    Returns
+    -------
+    Array
+        The minimiser, of the shape of `y`. It has derivatives in
+        `y`, `lam`, `edge_weight`, `sample_weight` and `l1`.
+
+    Examples
+    --------
+    >>> import jax, jax.numpy as jnp
+    >>> from fusedprox.jax import prox_tv_graph
+    >>> y = jnp.array([0.0, 1.0, 9.0])
+    >>> slope = jax.grad(lambda lam: prox_tv_graph(y, [(0, 1), (0, 2)], lam)[2])
+    >>> slope(1.0).tolist()
+    -1.0
+    """
+    return _OPERATORS.tv_graph(
+        y, graph, lam, edge_weight, sample_weight, l1, axis, n_threads
+    )
+
+
+def prox_tv_grid(
+    y: Any,
+    lam: Any,
+    *,
+    axes: int | Sequence[int] | None = None,
+    mask: Any = None,
+    sample_weight: Any = None,
+    l1: Any = 0.0,
+    n_threads: int | None = None,
+) -> Array:
+    """Denoise an image or a volume by anisotropic total variation, differentiably.
+
+    Minimises, with the arguments of `fusedprox.prox_tv_grid`, ::
+
+        ½ Σ_i s_i (x_i − y_i)² + Σ_a lam_a Σ_i |x_{i+e_a} − x_i| + l1 Σ_i s_i |x_i|
+
+    A cell is inside `mask` where that is not zero.
+
+    Returns
+    -------
+    Array
+        The minimiser, of the shape of `y`. It has derivatives in
+        `y`, `lam`, `sample_weight` and `l1`.
+
+    Examples
+    --------
+    >>> import jax, jax.numpy as jnp
+    >>> from fusedprox.jax import prox_tv_grid
+    >>> y = jnp.array([[0.0, 1.0], [1.0, 9.0]])
+    >>> slope = jax.grad(lambda lam: prox_tv_grid(y, lam)[1, 1])
+    >>> slope(1.0).tolist()
+    -2.0
+    """
+    return _OPERATORS.tv_grid(y, lam, axes, mask, sample_weight, l1, n_threads)
+
+
+def prox_tv_complete(
+    y: Any,
+    lam: Any,
+    *,
+    sample_weight: Any = None,
+    axis: int = -1,
+    n_threads: int | None = None,
+) -> Array:
+    """Pull every pair of values together, differentiably.
+
+    Minimises, with the arguments of `fusedprox.prox_tv_complete`, ::
+
+        ½ Σ_i s_i (x_i − y_i)² + lam Σ_{i<j} s_i s_j |x_i − x_j|
+
+    Returns
+    -------
+    Array
+        The minimiser, of the shape of `y`. It has derivatives in
+        `y`, `lam` and `sample_weight`.
+
+    Examples
+    --------
+    >>> import jax, jax.numpy as jnp
+    >>> from fusedprox.jax import prox_tv_complete
+    >>> y = jnp.array([0.0, 1.0, 9.0])
+    >>> slope = jax.grad(lambda lam: prox_tv_complete(y, lam)[2])
+    >>> slope(1.0).tolist()
+    -2.0
+    """
+    return _OPERATORS.tv_complete(y, lam, sample_weight, axis, n_threads)
+
+
+def prox_sorted_l1(
+    y: Any, weights: Any, *, axis: int = -1, n_threads: int | None = None
+) -> Array:
+    """Shrink by rank, and fuse magnitudes, differentiably.
+
+    Minimises, with the arguments of `fusedprox.prox_sorted_l1`, ::
+
+        ½ Σ_i (x_i − y_i)² + Σ_k w_k |x|_(k)
+
+    Returns
+    -------
+    Array
+        The minimiser, of the shape of `y`. It has derivatives in
+        `y` and `weights`.
+
+    Examples
+    --------
+    >>> import jax, jax.numpy as jnp
+    >>> from fusedprox.jax import prox_sorted_l1
+    >>> y = jnp.array([5.0, -4.0])
+    >>> slope = jax.grad(lambda weights: prox_sorted_l1(y, weights)[0])
+    >>> slope(jnp.array([3.0, 1.0])).tolist()
+    [-0.5, -0.5]
+    """
+    return _OPERATORS.sorted_l1(y, weights, axis, n_threads)
+
+
+def prox_group_l2(
+    y: Any, groups: Any, lam: Any, *, axis: int = -1, n_threads: int | None = None
+) -> Array:
+    """Shrink whole groups toward zero, differentiably.
+
+    Minimises, with the arguments of `fusedprox.prox_group_l2`, ::
+
+        ½ Σ_i (x_i − y_i)² + Σ_g lam_g ‖x_g‖₂
+
+    Returns
+    -------
+    Array
+        The minimiser, of the shape of `y`. It has derivatives in
+        `y` and `lam`.
+
+    Examples
+    --------
+    >>> import jax, jax.numpy as jnp
+    >>> from fusedprox.jax import prox_group_l2
+    >>> y = jnp.array([3.0, 2.0, 4.0])
+    >>> slope = jax.grad(lambda lam: prox_group_l2(y, ["a", "b", "a"], lam)[1])
+    >>> slope(jnp.array([1.0, 1.0])).tolist()
+    [0.0, -1.0]
+    """
+    return _OPERATORS.group_l2(y, groups, lam, axis, n_threads)
