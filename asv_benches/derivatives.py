@@ -55,6 +55,6 @@ def comparisons() -> Iterator[Row]:
     if (torch := optional_peer("torch")) is None:
         return
     for workload in WORKLOADS:
-        (numpy, forward, backward), _ = best_times(calls(torch, workload), seconds=1.5)
+        (numpy, forward, backward), _ = best_times(calls(torch, workload), seconds=0.5)
         yield Row(f"{workload}, forward", "NumPy form", forward, numpy, target=1 / 1.2)
         yield Row(f"{workload}, backward", "forward", backward, forward, target=2)

@@ -19,6 +19,7 @@ from fusedprox._operators._graph import prox_tv_graph
 from fusedprox._operators._graph_solver import GraphSolution, GraphSolver
 from fusedprox._operators._grid import prox_tv_grid
 from fusedprox._operators._group_l2 import prox_group_l2
+from fusedprox._operators._isotropic import prox_tv_isotropic
 from fusedprox._operators._sorted_l1 import (
     prox_sorted_l1,
     sorted_l1_dual_norm,
@@ -76,6 +77,7 @@ __all__ = [
     "prox_tv_complete",
     "prox_tv_graph",
     "prox_tv_grid",
+    "prox_tv_isotropic",
     "scale_free_lam_max",
     "scale_free_path",
     "scale_free_precision",

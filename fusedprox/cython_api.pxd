@@ -15,6 +15,7 @@ cdef enum:
     FUSEDPROX_NO_MEMORY = -4
     FUSEDPROX_TOO_LARGE = -5  # 2**31 entries or more; for a graph, 2**30 nodes or edges
     FUSEDPROX_BAD_INDEX = -7  # a node or group is out of range
+    FUSEDPROX_NOT_CONVERGED = 1  # no error: the outputs hold the last iterate
 
 # Minimises ½ Σ (x_i − y_i)² + lam Σ |x_{i+1} − x_i|.
 cdef int prox_tv1d(
@@ -183,4 +184,20 @@ cdef int prox_tv_graph_vjp(
     double* grad_lam,
     double[::1] grad_edge_weight,
     double[::1] grad_sample_weight,
+) noexcept nogil
+
+# Minimises ½ Σ (x − y)² + lam Σ_cells ‖the forward differences of all channels‖₂, until
+# the gap is at most tol times the objective. y is a C-ordered array of `shape` for each
+# channel. `dual` is None, or one such y for each axis: it is the start, is overwritten,
+# and overlaps nothing. `out` is y or apart from it. `gap` may be NULL. It allocates.
+cdef int prox_tv_isotropic(
+    const double[::1] y,
+    const Py_ssize_t[::1] shape,
+    Py_ssize_t n_channels,
+    double lam,
+    double tol,
+    Py_ssize_t max_iter,
+    double[::1] dual,
+    double[::1] out,
+    double* gap,
 ) noexcept nogil

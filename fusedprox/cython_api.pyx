@@ -14,6 +14,11 @@ from fusedprox._kernels.graph_tv.engine cimport (
 from fusedprox._kernels.prox.complete cimport complete_workspace_bytes, solve_complete
 from fusedprox._kernels.prox.derivative cimport Solution, Variation, tv_jvp, tv_vjp
 from fusedprox._kernels.prox.group_l2 cimport solve_group_l2
+from fusedprox._kernels.prox.isotropic cimport (
+    MAX_AXES,
+    IsotropicProblem,
+    solve_isotropic,
+)
 from fusedprox._kernels.prox.sorted_l1 cimport (
     solve_sorted_l1,
     sorted_l1_workspace_bytes,
@@ -535,3 +540,42 @@ cdef int prox_tv1d_vjp(
         y, x, None, lam, edge_weight, sample_weight,
         grad_x, grad_y, grad_lam, grad_edge_weight, grad_sample_weight,
     )
+
+
+cdef int prox_tv_isotropic(
+    const double[::1] y,
+    const Py_ssize_t[::1] shape,
+    Py_ssize_t n_channels,
+    double lam,
+    double tol,
+    Py_ssize_t max_iter,
+    double[::1] dual,
+    double[::1] out,
+    double* gap,
+) noexcept nogil:
+    cdef Py_ssize_t n = vector(y).n, n_axes = indices(shape).n, axis
+    cdef double size = n_channels  # a product of any lengths is safe as a double
+    if not 1 <= n_axes <= MAX_AXES or n_channels < 0:
+        return FUSEDPROX_LENGTH_MISMATCH
+    for axis in range(n_axes):
+        if shape[axis] < 0:
+            return FUSEDPROX_LENGTH_MISMATCH
+        size *= shape[axis]
+    if size != n or not (has_length(out, n) and fits(dual, n_axes * n)):
+        return FUSEDPROX_LENGTH_MISMATCH
+    if not (lam >= 0 and 0 <= tol < INFINITY and max_iter >= 0):
+        return FUSEDPROX_BAD_PENALTY
+    if not (
+        doubles_within(doubles(y), n, MAX_MAGNITUDE)
+        and (dual is None or doubles_within(doubles(dual), n_axes * n, MAX_MAGNITUDE))
+    ):
+        return FUSEDPROX_NOT_FINITE
+    cdef IsotropicProblem problem = IsotropicProblem(
+        doubles(y), &shape[0], n_axes, n_channels, lam, tol, max_iter,
+        doubles(dual), doubles(out), 0.0, True,
+    )
+    if n > 0 and solve_isotropic(&problem, NULL) != FUSEDPROX_OK:
+        return FUSEDPROX_NO_MEMORY
+    if gap != NULL:
+        gap[0] = problem.gap
+    return FUSEDPROX_OK if problem.converged else FUSEDPROX_NOT_CONVERGED

@@ -46,6 +46,9 @@ FUSED_SIGNATURES = {
     "graph_solver_solve": "int (GraphSolver *, V, double, V)",
 }
 PLAIN_SIGNATURES = {
+    "prox_tv_isotropic": (
+        "int (V, V, Py_ssize_t, double, double, Py_ssize_t, V, V, double *)"
+    ),
     "prox_tv1d_jvp": "int (V, V, double, V, V, V, double, V, V, V)",
     "prox_tv1d_vjp": "int (V, V, double, V, V, V, V, double *, V, V)",
     "prox_tv_graph_jvp": "int (V, V, V, double, V, V, V, double, V, V, V)",
@@ -307,3 +310,26 @@ def test_derivatives_refuse_bad_input(api):
     assert_array_equal(out, -7)
     assert status(edges=np.empty((0, 2), np.int32), d_y=np.arange(3.0)) == 0
     assert_array_equal(out, [0, 1, 2])
+
+
+@pytest.mark.build
+def test_isotropic_has_the_bits_of_python(api):
+    y = np.random.default_rng(0).normal(size=(3, 5, 4))
+    duals, out = np.zeros((2, 2, *y.shape)), np.full(y.size, -7.0)
+
+    def solve(y=y, shape=(5, 4), lam=0.5, max_iter=999, dual=None):
+        shape = np.array(shape, np.intp)
+        return api.isotropic(y.ravel(), shape, 3, lam, 1e-5, max_iter, dual, out)
+
+    for bad in {"shape": (4, 4)}, {"shape": (-5, -4)}, {"dual": np.zeros(60)}:
+        assert solve(**bad)[0] == api.CODES["length"]
+    assert solve(lam=-1)[0] == api.CODES["penalty"]
+    assert solve(y * np.nan)[0] == api.CODES["finite"]
+    assert_array_equal(out, -7)
+    assert solve(max_iter=1)[0] == 1
+    x, gap = fusedprox.prox_tv_isotropic(
+        y, 0.5, channel_axis=0, dual=duals[0], return_gap=True
+    )
+    assert solve(dual=duals[1].ravel()) == (0, gap)
+    assert_array_equal(out, x.ravel())
+    assert_array_equal(*duals)

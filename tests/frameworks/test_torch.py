@@ -152,7 +152,7 @@ def test_infinite_penalties_give_finite_derivatives(case):
 @pytest.mark.parametrize("name", ["prox_tv1d", "prox_tv_complete"])
 @pytest.mark.parametrize("value", [NAN, 3.3])
 def test_entries_without_data(name, value):
-    y, s = np.array([0, value, 10, 10.2, 1]), np.array([1.0, 0, 1, 2, 1])
+    y, s = np.array([0, value, 10, 10.1, 1]), np.array([1.0, 0, 1, 2, 1])
     numpy_form = partial(getattr(fusedprox, name), lam=0.2, sample_weight=s)
     call = partial(getattr(ops, name), lam=0.2, sample_weight=s)
     assert_allclose(call(double(y)), numpy_form(y), atol=1e-14)

@@ -98,3 +98,11 @@ def vjp(y, x, edges, lam, w, s, g_x, g_y, g_w, g_s):
             y, x, edges, lam, w, s, g_x, g_y, &g_lam, g_w, g_s
         )
     return status, g_lam
+
+
+def isotropic(y, shape, n_channels, lam, tol, max_iter, dual, out):
+    cdef double gap = 0
+    status = fp.prox_tv_isotropic(
+        y, shape, n_channels, lam, tol, max_iter, dual, out, &gap
+    )
+    return status, gap

@@ -3,6 +3,7 @@ modules = [
   'degree',
   'derivative',
   'group_l2',
+  'isotropic',
   'sorted_l1',
   'tv1d',
   'tv1d_lanes',
