@@ -16,8 +16,8 @@ from fusedprox._operators._grid import as_axes
 from fusedprox._operators._group_l2 import encode_groups
 
 
-def _edges(graph: Graph) -> Any:
-    return graph.edges
+def _edges(graph: Graph, n_nodes: int) -> Any:
+    return as_graph(graph, n_nodes).edges
 
 
 def _edge_weights(graph: Graph) -> Any:
@@ -83,9 +83,9 @@ class Operators:
                 "edge_weight follows the rows of graph.edges, which are sorted and "
                 "hold each pair once, so graph must be a fusedprox.Graph"
             )
-        if not isinstance(graph, Graph) or graph.n_nodes != y.shape[-1]:
+        if not isinstance(graph, Graph):
             graph = as_graph(graph, y.shape[-1])
-        edges = self.constant(_edges, graph)
+        edges = self.constant(_edges, graph, operator.index(y.shape[-1]))
         if edge_weight is None:
             edge_weight = self.constant(_edge_weights, graph)
         if edge_weight is not None:
