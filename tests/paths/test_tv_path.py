@@ -189,6 +189,15 @@ def test_a_light_node_sinks_out_of_a_heavy_region():
     assert_allclose(path.at(2e-6), [1, -1, -5], rtol=1e-14)
 
 
+def test_a_light_node_falls_away_while_the_rest_rises_by_less_than_rounding():
+    tails, heads = [1, 2, 3, 4, 4, 4, 4, 5, 5, 5, 5], [0, 0, 2, 0, 1, 2, 3, 0, 2, 3, 4]
+    graph = Graph([tails, heads], weights=[2, 8, 3, 2, 3, 16, 1, 8, 4, 16, 4])
+    y, weights = [2, 2, 1, 1, 4, 3], [1e-12, 1e-6, 1e-18, 1, 1, 1e-18]
+    path = tv_path(y, graph, sample_weight=weights)
+    # Node 5's edges up and down weigh the same, so it stays at its own data.
+    assert path.at(1.013e-6)[5] == pytest.approx(3)
+
+
 def test_a_light_node_between_equal_pulls_keeps_its_digits():
     path = tv_path([2, 0.1, -2], Graph.complete(3), sample_weight=[1e6, 1e-6, 1e6])
     assert path.at(47125.3)[1] == 0.1
