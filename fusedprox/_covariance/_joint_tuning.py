@@ -14,6 +14,7 @@ from fusedprox._covariance._search import (
     is_past_best_bic,
     is_saturated,
     searched_lams,
+    warn_of_no_edges,
     weakest_correlation,
 )
 from fusedprox._data._validation import DoubleArray
@@ -97,11 +98,16 @@ def tune_joint(
         fusions = [error * share for share in _FUSIONS]
 
     rows, lowest = [], {}
+    # Whether each search has ended with no edges, for want of a refit.
+    is_stuck = lam is None and model.S.shape[1] > 1
     for fusion in with_progress(fusions, progress, "fusions"):
         if lam is None:
             trials = scorer.search(fusion, model.lam_max(fusion))
         else:
             trials = {lam: trial} if (trial := scorer.trial(lam, fusion)) else {}
+        is_stuck &= min(trials, default=0) > 0 and not any(
+            t.size for t in trials.values()
+        )
         rows += [(each, fusion, trial.score) for each, trial in trials.items()]
         if len(trials) > 1 and best_lam(trials) == min(trials):
             lowest[fusion] = trials[min(trials)].size
@@ -111,7 +117,9 @@ def tune_joint(
             "BIC cannot choose alpha_fuse: raise alpha, or give alpha_fuse"
         )
     lam, lam_fuse, _ = min(rows, key=lambda row: (row[2], -row[1], -row[0]))
-    if lowest.get(lam_fuse, math.inf) < math.comb(model.S.shape[1], 2):
+    if is_stuck:
+        warn_of_no_edges("their likelihood has no maximum")
+    elif lowest.get(lam_fuse, math.inf) < math.comb(model.S.shape[1], 2):
         warn(
             "the BIC was still falling where the likelihood stops having a maximum, so "
             "the networks may be too dense: give a larger alpha, or cross-validate it"

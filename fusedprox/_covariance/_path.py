@@ -24,6 +24,8 @@ from fusedprox._covariance._search import (
     is_past_best_bic,
     is_saturated,
     searched_lams,
+    warn_if_cut_short,
+    warn_of_no_edges,
     weakest_correlation,
 )
 from fusedprox._data._validation import (
@@ -256,7 +258,8 @@ class _Tracer:
                 return True
             return is_past_best_bic(self.trials, lam, p, noise / self.model.steps[0])
 
-        return searched_lams(self.trials, top, _RATIO, _N_HALVINGS, is_far_enough)
+        yield from searched_lams(self.trials, top, _RATIO, _N_HALVINGS, is_far_enough)
+        warn_if_cut_short(self.trials, noise / self.model.steps[0] if p > 1 else 0)
 
     def add(self, lam: float) -> None:
         """Record the fit at `lam`, if there is one."""
@@ -351,7 +354,9 @@ def solve_path(
             f"the path stops at lam = {path.lams.min():g}, and leaves out the "
             f"{len(grid) - len(path.lams)} below it, where {tracer.obstacle}"
         )
-    if n_samples is not None and len(tracer.fits) > 1:
+    if grid is None and tracer.obstacle and not path.n_edges.any():
+        warn_of_no_edges(tracer.obstacle)
+    elif n_samples is not None and len(tracer.fits) > 1:
         _warn_of_a_poor_choice(path, tracer, n_samples)
     return path
 

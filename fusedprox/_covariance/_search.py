@@ -5,8 +5,10 @@ that the caller leaves out has no fit, and neither has any below it.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import NamedTuple
+
+from fusedprox._runtime._warnings import warn
 
 # No search goes below this share of its first lam.
 _WIDEST_SPAN = 1e-4
@@ -49,6 +51,24 @@ def searched_lams(
         for lam in best * ratio, best / ratio:
             if min(trials) < lam < top:
                 yield lam
+
+
+def warn_if_cut_short(lams: Collection[float], noise: float) -> None:
+    """Warn if a search reached its widest span while still above the `noise`."""
+    if noise < min(lams) <= _WIDEST_SPAN * max(lams):
+        warn(
+            f"the search stopped at {_WIDEST_SPAN:g} of the largest penalty, and may "
+            "have missed weaker edges: standardise the variables"
+        )
+
+
+def warn_of_no_edges(obstacle: str) -> None:
+    """Say that a search ended at its first step below the empty graph."""
+    warn(
+        f"no graph with edges could be scored, since {obstacle}. Some variables may be "
+        "copies or sums of others, as a full set of dummies is, or be seen together in "
+        "too few rows: drop those, or give the penalty yourself"
+    )
 
 
 def is_past_best_bic(

@@ -14,7 +14,7 @@ from fusedprox._covariance._joint import as_joint_model, solve_joint
 from fusedprox._covariance._joint_tuning import tune_joint
 from fusedprox._covariance._matrix import MATRICES_HELD, gaussian_loss
 from fusedprox._covariance._sample import Moments, moments_by_class
-from fusedprox._data._containers import is_pandas
+from fusedprox._data._containers import is_instance
 from fusedprox._data._labels import check_row_order
 from fusedprox._data._nodes import listing
 from fusedprox._data._validation import as_lam, check_choice
@@ -235,8 +235,9 @@ def _as_penalty(value: Any, name: str) -> float | None:
 
 
 def _in_order(labels: list[Any], y: Any) -> list[Any]:
-    if is_pandas(y) and getattr(y.dtype, "ordered", False):
-        return sorted(labels, key=y.dtype.categories.get_loc)
+    dtype: Any = getattr(y, "dtype", None)
+    if is_instance(dtype, "pandas", "CategoricalDtype") and dtype.ordered:
+        return sorted(labels, key=dtype.categories.get_loc)
     try:
         return sorted(labels)
     except TypeError:
