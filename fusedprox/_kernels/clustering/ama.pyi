@@ -1,18 +1,16 @@
 from collections.abc import Callable
-from typing import Any, Self
-
-from typing_extensions import disjoint_base
+from typing import Any, Self, final
 
 from fusedprox._kernels.clustering.splitting import Splitting
 from fusedprox._kernels.core.interrupt import Interrupt
 
 ROW_MULTIPLE: int
 
-@disjoint_base
+@final
 class Helper:
     def __new__(cls) -> Self: ...
 
-@disjoint_base
+@final
 class AMA(Splitting):
     def __init__(self, *problem: Any) -> None: ...
     @property

@@ -2,11 +2,16 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import disjoint_base
 
 from fusedprox._kernels.core.interrupt import Interrupt
 
 MOST_AXES: int
 SLABS_A_THREAD: int
+
+@disjoint_base
+class Team:
+    def work(self, k: int, interrupt: Interrupt) -> None: ...
 
 def solve_in_place(
     x: NDArray[np.float64],
