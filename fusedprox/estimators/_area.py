@@ -259,6 +259,7 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
         float
         """
         rows = {"X": X, "y": y, "sample_weight": sample_weight}
+        check_row_order(**rows)
         if not any(map(is_dask, rows.values())):
             return super().score(X, y, sample_weight)
         summary = reduce_rows(

@@ -140,6 +140,9 @@ def test_weights_beside_data_with_no_graph():
             solve(y, 1, sample_weight=weights)
     with pytest.warns(UserWarning, match="reindex y"):
         FusedLasso().fit(y.to_frame(), weights)
+    model = FusedAreaRegressor(alpha_group=0).fit(y.to_frame(), y)
+    with pytest.warns(UserWarning, match="reindex y"):
+        model.score(y.to_frame(), weights)
     with pytest.warns(UserWarning, match="reindex areas"):
         fused_regression(None, y, weights - 1, Graph.chain(4), lam_fuse=0)
 
