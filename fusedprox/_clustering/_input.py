@@ -24,7 +24,14 @@ def as_points(
 ) -> tuple[FloatArray, DoubleArray | None, Graph | None]:
     """Return `X` as a finite (n, p) array, and the weights and graph of its rows."""
     points, weights, graph = _read(X, sample_weight, graph)
-    return fill_with_means(points, "X", weights, 0), weights, graph
+    try:
+        return fill_with_means(points, "X", weights, 0), weights, graph
+    except ValueError as error:
+        if not np.isnan(points if weights is None else points[weights > 0]).any():
+            raise
+        raise ValueError(
+            f'{error}; clusterpath(..., missing="ignore") takes missing cells'
+        ) from None
 
 
 def as_incomplete_points(

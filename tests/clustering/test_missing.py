@@ -114,8 +114,10 @@ def test_what_is_missing_and_what_is_refused():
     masked = np.ma.array(X, mask=np.isnan(holes))
     paths = [clusterpath(Y, 0.1, missing="ignore") for Y in (holes, masked)]
     assert_array_equal(paths[0].centroids, paths[1].centroids)
-    with pytest.raises(ValueError, match="NaN"):
+    with pytest.raises(ValueError, match=r'NaN.*missing="ignore"'):
         clusterpath(holes)
+    with pytest.raises(ValueError, match=r"infinity[^;]*$"):
+        clusterpath([[0, 1], [np.inf, 1]])
     with pytest.raises(ValueError, match="column 1 of X has no observed cell"):
         clusterpath([[0, np.nan], [1, np.nan]], missing="ignore")
     with pytest.raises(ValueError, match="infinity"):
