@@ -69,7 +69,7 @@ def prox_tv_graph(
         The exact solver gives it the lowest value that is optimal, which is a
         neighbour's, or 0 if its whole component has no data.
     l1 : float, default 0
-        The strength of the pull toward zero.
+        The strength of the L1 penalty, which sets small values to zero.
     solver : {"exact", "cda"}, default "exact"
         ``"exact"`` uses minimum cuts, and is right to rounding. ``"cda"`` is the
         coordinate descent of Ohishi et al. (2021), as published. It never moves part

@@ -72,7 +72,7 @@ def prox_tv_grid(
         data, may be NaN, and is filled in: it gets the lowest value that is optimal,
         which is a neighbour's, or 0 if it is cut off from all data.
     l1 : float, default 0
-        The strength of the pull toward zero.
+        The strength of the L1 penalty, which sets small values to zero.
     out : ndarray, optional
         Where to write the result. It has the result's shape and dtype, and may be `y`.
     n_threads : int, optional

@@ -66,7 +66,7 @@ def prox_tv_isotropic(
         Each problem stops when its gap is at most `tol` times its objective.
     max_iter : int, default 20000
         The most iterations for each problem.
-    dual : ndarray of shape (len(axes), *y.shape), optional
+    dual : ndarray of shape ``(len(axes), *y.shape)``, optional
         A float32 or float64 array that holds the dual to start from, and **is
         overwritten** with the last. In a loop, make it of zeros and pass it each time.
     return_gap : bool, default False

@@ -56,7 +56,7 @@ def prox_tv1d(
         NaN. It gets the lowest value that is optimal, which is a neighbour's, or 0 if
         edges with ``lam = 0`` cut it off from all data.
     l1 : float, default 0
-        The strength of the pull toward zero.
+        The strength of the L1 penalty, which sets small values to zero.
     axis : int, default -1
         The axis along which values fuse.
     out : ndarray, optional

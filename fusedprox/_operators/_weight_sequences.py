@@ -60,9 +60,9 @@ def oscar_weights(n: int, lam: float, *, l1: float = 0.0) -> DoubleArray:
     n : int
         The number of weights.
     lam : float
-        The strength of the pull toward equal magnitudes.
+        The strength of the pairwise penalty, which makes magnitudes equal.
     l1 : float, default 0
-        The strength of the pull toward zero.
+        The strength of the L1 penalty, which sets small values to zero.
 
     Returns
     -------

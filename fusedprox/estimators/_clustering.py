@@ -67,7 +67,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     labels_ : ndarray of shape (n_samples,)
         Each sample's cluster, numbered in the order of the clusters' first samples of
         positive weight.
-    cluster_centers_ : ndarray of shape (n_clusters_, n_features)
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
         The clusters' centroids. The penalty draws them toward one another, so they are
         not the clusters' means.
     n_clusters_ : int
