@@ -7,7 +7,7 @@ BUILD_TOOLS = "meson-python>=0.18" "Cython>=3.1.2" ninja numpy scipy
 export PIP_COMPILE = false
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-frameworks lint package sanitize campaign compare growth table clean
+.PHONY: demo test test-frameworks lint docs package sanitize campaign compare growth table clean
 
 inside = PATH="$(CURDIR)/build/venv-$(1)/bin:$$PATH"
 
@@ -53,6 +53,13 @@ lint: build/venv-test/ready
 		--allowlist tests/stubtest_allowlist.txt fusedprox._kernels
 	$(call python,test) -m asv check --python=same
 
+# Builds the manual's site in build/docs. GALLERY is full, quick or none, and says how many
+# of the examples to run; docs/conf.py lists them.
+GALLERY ?= full
+docs: build/venv-test/ready
+	$(call install,test,test) --group docs
+	GALLERY=$(GALLERY) $(call python,test) -m sphinx --quiet --fail-on-warning docs build/docs
+
 # ROUTE is sdist, wheel or git. It installs what is committed.
 ROUTE ?= wheel
 package:
@@ -89,4 +96,4 @@ table: build/venv-bench/ready
 	$(call python,bench) asv_benches/runtime_report.py
 
 clean:
-	rm -rf build dist .asv
+	rm -rf build dist .asv docs/api docs/gallery

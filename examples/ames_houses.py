@@ -1,8 +1,15 @@
-"""House prices in Ames, Iowa: which features matter, and which areas are alike.
+"""
+House prices by area
+====================
+
+House prices in Ames, Iowa: which features matter, and which areas are alike.
 
 The data are De Cock's 2,930 sales, with the coordinates of R's modeldata package.
-Usage: python examples/ames_houses.py [map.png]
+
+Usage: ``python examples/ames_houses.py [map.png]``
 """
+
+# sphinx_gallery_thumbnail_path = "images/ames.png"
 
 import sys
 from typing import Any

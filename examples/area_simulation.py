@@ -1,4 +1,8 @@
-"""The simulation of Ohishi et al. (2021), section 3.1, for both solvers.
+"""
+Simulating area regression
+==========================
+
+The simulation of Ohishi et al. (2021), section 3.1, for both solvers.
 
 Prints how often `fused_regression` finds the true variables, the true joins, and both.
 The covariates, the coefficients and the numbers of regions are the paper's. The graph

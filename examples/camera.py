@@ -1,4 +1,13 @@
-"""Denoise scikit-image's camera exactly: python examples/camera.py [picture.png]."""
+"""
+Denoising a photograph
+======================
+
+Denoise scikit-image's camera exactly.
+
+Usage: ``python examples/camera.py [picture.png]``
+"""
+
+# sphinx_gallery_thumbnail_path = "images/camera.png"
 
 import sys
 

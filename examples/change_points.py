@@ -1,12 +1,18 @@
-"""Segment the Nile's flow, counts of disasters, and a copy-number profile.
+"""
+Change points
+=============
 
-Usage: python examples/change_points.py [picture.png [coriell.csv]]
+Segment the Nile's flow, counts of disasters, and a copy-number profile.
+
+Usage: ``python examples/change_points.py [picture.png [coriell.csv]]``
 
 The flows at Aswan, 1871-1970, are from R's `datasets` package, and the explosions in
 British coal mines, 1851-1962, from its `boot`. The profile is drawn if its file is
 given. It is the array CGH of the cell line GM05296, by Snijders et al. (2001), and
 comes with Bioconductor's DNAcopy: in R, `write.csv(DNAcopy::coriell, "coriell.csv")`.
 """
+
+# sphinx_gallery_thumbnail_path = "images/change_points.png"
 
 import sys
 

@@ -1,9 +1,13 @@
-"""Compare the ways to choose alpha: by the edges that they find, and by prediction.
+"""
+Choosing a network's penalty
+============================
+
+Compare the ways to choose alpha: by the edges that they find, and by prediction.
 
 The networks are the Barabási–Albert trees of edge_recovery.py. The genes are among
 those of gene_network.py.
 
-Usage: python examples/choosing_edges.py [number of graphs]
+Usage: ``python examples/choosing_edges.py [number of graphs]``
 """
 
 import sys

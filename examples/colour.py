@@ -1,4 +1,13 @@
-"""Denoise a colour photograph three ways: python examples/colour.py [picture.png]."""
+"""
+Denoising in colour
+===================
+
+Denoise a colour photograph three ways.
+
+Usage: ``python examples/colour.py [picture.png]``
+"""
+
+# sphinx_gallery_thumbnail_path = "images/colour.png"
 
 import sys
 from typing import Any

@@ -1,9 +1,17 @@
-"""Map North Carolina's county rates: python examples/county_rates.py [picture.png].
+"""
+Regions of a map
+================
+
+Map North Carolina's county rates.
 
 The data are libpysal's sids2: sudden infant deaths and live births in 1974-78, from
 Cressie's Statistics for Spatial Data (1993). The deaths are counts, and the births are
 their exposure.
+
+Usage: ``python examples/county_rates.py [picture.png]``
 """
+
+# sphinx_gallery_thumbnail_path = "images/county_rates.png"
 
 import sys
 

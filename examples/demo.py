@@ -1,7 +1,13 @@
-"""Cluster two moons and a blob, draw the clusters and their tree, and time 10⁶ points.
-
-Usage: python examples/demo.py [picture.png]
 """
+Finding clusters
+================
+
+Cluster two moons and a blob, draw the clusters and their tree, and time 10⁶ points.
+
+Usage: ``python examples/demo.py [picture.png]``
+"""
+
+# sphinx_gallery_thumbnail_path = "images/clusters.png"
 
 import sys
 import time

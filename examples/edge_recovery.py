@@ -1,7 +1,13 @@
-"""Measure how well each penalty recovers the edges of Barabási–Albert graphs.
-
-Usage: python examples/edge_recovery.py [picture.png [number of graphs]]
 """
+Recovering a network's edges
+============================
+
+Measure how well each penalty recovers the edges of Barabási–Albert graphs.
+
+Usage: ``python examples/edge_recovery.py [picture.png [number of graphs]]``
+"""
+
+# sphinx_gallery_thumbnail_path = "images/edge_recovery.png"
 
 import sys
 from typing import Any

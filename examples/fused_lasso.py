@@ -1,4 +1,13 @@
-"""Recover 500 coefficients from 100 rows: python examples/fused_lasso.py [picture]."""
+"""
+Fused lasso regression
+======================
+
+Recover 500 coefficients from 100 rows.
+
+Usage: ``python examples/fused_lasso.py [picture]``
+"""
+
+# sphinx_gallery_thumbnail_path = "images/fused-lasso.png"
 
 import sys
 

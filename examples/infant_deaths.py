@@ -1,8 +1,13 @@
-"""Sudden infant deaths in the counties of North Carolina: regions of like risk.
+"""
+Regression for counts by area
+=============================
+
+Sudden infant deaths in the counties of North Carolina: regions of like risk.
 
 The data are Cressie's, as libpysal bundles them. The models are fitted to 1974–78 and
 judged on 1979–84, and then the other way round.
-Usage: python examples/infant_deaths.py
+
+Usage: ``python examples/infant_deaths.py``
 """
 
 import libpysal

@@ -1,11 +1,17 @@
-"""Show when fusing the networks of classes beats fitting them apart, or pooled.
+"""
+Comparing networks
+==================
+
+Show when fusing the networks of classes beats fitting them apart, or pooled.
 
 Three classes have chains of 30 variables as their networks. In each, a share of the
 edges is moved to other pairs. All the penalties are chosen by BIC. The picture is of
 the 25 personality items of `bfi`, from Revelle's R package psych, by gender.
 
-Usage: python examples/joint_networks.py [picture.png [number of draws]]
+Usage: ``python examples/joint_networks.py [picture.png [number of draws]]``
 """
+
+# sphinx_gallery_thumbnail_path = "images/joint_networks.png"
 
 import sys
 from typing import Any

@@ -1,4 +1,13 @@
-"""Learn a denoiser's edge weights: python examples/learned_weights.py [picture.png]."""
+"""
+Learning edge weights
+=====================
+
+Learn a denoiser's edge weights.
+
+Usage: ``python examples/learned_weights.py [picture.png]``
+"""
+
+# sphinx_gallery_thumbnail_path = "images/learned_weights.png"
 
 import sys
 from collections.abc import Callable

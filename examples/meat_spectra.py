@@ -1,8 +1,15 @@
-"""Tell fatty meat from lean by its near-infrared spectrum, with and without fusion.
+"""
+Classifying spectra
+===================
+
+Tell fatty meat from lean by its near-infrared spectrum, with and without fusion.
 
 The data are Tecator's 215 samples at 100 wavelengths, from R's modeldata package.
-Usage: python examples/meat_spectra.py [coefficients.png]
+
+Usage: ``python examples/meat_spectra.py [coefficients.png]``
 """
+
+# sphinx_gallery_thumbnail_path = "images/meat-spectra.png"
 
 import sys
 

@@ -1,8 +1,16 @@
-"""Find the change in the Nile's annual flow: python examples/nile.py [picture.png].
+"""
+Denoising a series
+==================
+
+Find the change in the Nile's annual flow.
 
 The data is the flow at Aswan, 1871-1970, in 10⁸ m³, as in R's `datasets::Nile`, which
 credits Durbin and Koopman (2001), Balke (1993) and Cobb (1978).
+
+Usage: ``python examples/nile.py [picture.png]``
 """
+
+# sphinx_gallery_thumbnail_path = "images/nile.png"
 
 import sys
 

@@ -1,7 +1,15 @@
-"""Remove salt-and-pepper noise: python examples/salt_and_pepper.py [picture.png].
+"""
+Salt-and-pepper noise
+=====================
+
+Remove salt-and-pepper noise.
 
 The photograph is scikit-image's camera.
+
+Usage: ``python examples/salt_and_pepper.py [picture.png]``
 """
+
+# sphinx_gallery_thumbnail_path = "images/salt_and_pepper.png"
 
 import sys
 

@@ -1,9 +1,15 @@
-"""Follow the Nile's annual flow along two exact paths.
+"""
+Solution paths
+==============
 
-Usage: python examples/solution_paths.py [picture.png]
+Follow the Nile's annual flow along two exact paths.
+
+Usage: ``python examples/solution_paths.py [picture.png]``
 
 The data are the flows at Aswan, 1871-1970, from R's `datasets` package.
 """
+
+# sphinx_gallery_thumbnail_path = "images/solution_paths.png"
 
 import sys
 

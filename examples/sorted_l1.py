@@ -1,4 +1,13 @@
-"""Compare three sorted L1 penalties: python examples/sorted_l1.py [picture.png]."""
+"""
+Sorted L1 penalties
+===================
+
+Compare three sorted L1 penalties.
+
+Usage: ``python examples/sorted_l1.py [picture.png]``
+"""
+
+# sphinx_gallery_thumbnail_path = "images/sorted-l1.png"
 
 import sys
 

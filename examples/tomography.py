@@ -1,4 +1,13 @@
-"""Reconstruct a phantom from 18 views: python examples/tomography.py [picture]."""
+"""
+Tomography
+==========
+
+Reconstruct a phantom from 18 views.
+
+Usage: ``python examples/tomography.py [picture]``
+"""
+
+# sphinx_gallery_thumbnail_path = "images/tomography.png"
 
 import sys
 from collections.abc import Callable

@@ -1,8 +1,16 @@
-"""Fit trends to share prices and to CO₂: python examples/trends.py [picture.png].
+"""
+Trend filtering
+===============
+
+Fit trends to share prices and to CO₂.
 
 The daily closes of the S&P 500, 1950-2015, are from R's `gt` package. The weekly CO₂
 at Mauna Loa, 1958-2001, is Keeling and Whorf's, from statsmodels, and has gaps.
+
+Usage: ``python examples/trends.py [picture.png]``
 """
+
+# sphinx_gallery_thumbnail_path = "images/trends.png"
 
 import sys
 

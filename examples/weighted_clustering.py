@@ -1,4 +1,13 @@
-"""Two moons, which all pairs cannot separate and a graph of neighbours can."""
+"""
+Clustering with neighbours
+==========================
+
+Two moons, which all pairs cannot separate and a graph of neighbours can.
+
+Usage: ``python examples/weighted_clustering.py [picture.png]``
+"""
+
+# sphinx_gallery_thumbnail_path = "images/weighted-clustering.png"
 
 import sys
 

@@ -51,16 +51,31 @@ def interface():
             yield call(label, member) if callable(member) else label
 
 
-def documented():
-    """Yield the same from the reference, whose rows each start with an entry."""
-    for row in re.findall(r"^\| `.*", REFERENCE.read_text("utf-8"), re.M):
-        entry, *codes = re.findall(r"`([^`]+)`", row)
-        yield entry
-        yield from (entry.partition("(")[0] + code for code in codes if code[0] == ".")
+def test_the_reference_lists_every_public_name():
+    text = REFERENCE.read_text("utf-8")
+    listed = [
+        f"{module}.{name}"
+        for module, block in re.findall(r"currentmodule:: (\S+)(.*?)```", text, re.S)
+        for name in re.findall(r"^   (\w+)$", block, re.M)
+    ]
+    # These two modules are read and not imported, since they need their frameworks.
+    layers = [
+        f"fusedprox.{path.stem}.{name}"
+        for path in map(Path(fusedprox.__file__).with_name, ["torch.py", "jax.py"])
+        for name in re.findall(r"^def ([a-z]\w+)", path.read_text("utf-8"), re.M)
+    ]
+    assert sorted(listed) == sorted([*dict(PUBLIC), *layers])
 
 
-def test_the_reference_is_the_interface():
-    assert sorted(documented()) == sorted(interface())
+@pytest.mark.parametrize(
+    "name", [name for name, item in PUBLIC if inspect.isclass(item)]
+)
+def test_every_attribute_and_method_is_documented(name):
+    cls = dict(PUBLIC)[name]
+    section = inspect.getdoc(cls).partition("\nAttributes\n")[2]
+    entries = re.findall(r"^(\w+(?:, \w+)*)(?: : |$)", section, re.M)
+    bare = [key for key, member in members(cls) if not inspect.getdoc(member)]
+    assert {*fields(cls), *bare} <= set(", ".join(entries).split(", "))
 
 
 def declarations():
