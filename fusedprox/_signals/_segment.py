@@ -131,7 +131,7 @@ def segment(
 
     See Also
     --------
-    tv_fit : Total variation at a given lam, under the same losses and others.
+    tv_fit : Total variation at a given lam, for counts and outliers too.
     trend_filter : Pieces that slope or curve.
 
     Examples
