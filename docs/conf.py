@@ -29,6 +29,8 @@ templates_path = ["_site/templates"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
 
+# Docstrings quote the values of options, which must stay as they would be typed.
+smartquotes = False
 default_role = "py:obj"
 # A docstring's literal blocks are formulas, and are not to be coloured as Python.
 highlight_language = "none"
@@ -53,7 +55,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "gallery",
     "filename_pattern": rf"[\\/]({examples_to_run})\.py$",
     "reset_argv": "fusedprox_site.example_arguments",
-    "within_subsection_order": "ExampleTitleSortKey",
+    "within_subsection_order": "fusedprox_site.place_in_guide",
     "thumbnail_size": (500, 240),
     "remove_config_comments": True,
     "download_all_examples": False,

@@ -2,7 +2,7 @@
 Regions of a map
 ================
 
-Map North Carolina's county rates.
+Smooth North Carolina's county rates with `tv_fit`, and find regions with `segment`.
 
 The data are libpysal's sids2: sudden infant deaths and live births in 1974-78, from
 Cressie's Statistics for Spatial Data (1993). The deaths are counts, and the births are

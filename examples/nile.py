@@ -2,7 +2,7 @@
 Denoising a series
 ==================
 
-Find the change in the Nile's annual flow.
+Denoise the Nile's annual flow with `prox_tv1d`, at a light and a heavy penalty.
 
 The data is the flow at Aswan, 1871-1970, in 10⁸ m³, as in R's `datasets::Nile`, which
 credits Durbin and Koopman (2001), Balke (1993) and Cobb (1978).

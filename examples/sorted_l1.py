@@ -2,7 +2,7 @@
 Sorted L1 penalties
 ===================
 
-Compare three sorted L1 penalties.
+Shrink the same magnitudes with `prox_sorted_l1`, under three sequences of weights.
 
 Usage: ``python examples/sorted_l1.py [picture.png]``
 """

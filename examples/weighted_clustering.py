@@ -2,7 +2,7 @@
 Clustering with neighbours
 ==========================
 
-Two moons, which all pairs cannot separate and a graph of neighbours can.
+Convex clustering on all pairs cannot separate two moons, but on neighbours it can.
 
 Usage: ``python examples/weighted_clustering.py [picture.png]``
 """

@@ -1,5 +1,6 @@
 """The Sphinx hooks that let plain Markdown and plain scripts serve as the site."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,24 @@ from docutils import nodes
 from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+import fusedprox.estimators
+import fusedprox.plot
+
+DOCS = Path(__file__).parents[1]
+EXAMPLES = DOCS.parent / "examples"
+
+
+def place_in_guide(script: str) -> int:
+    """Order the gallery as the guide first mentions the examples."""
+    pages = re.findall(r"^   ([\w-]+)$", (DOCS / "guide.rst").read_text("utf-8"), re.M)
+    text = "".join((DOCS / f"{page}.md").read_text("utf-8") for page in pages)
+    return len(text.partition(f"examples/{script}")[0])
 
 
 def example_arguments(gallery_conf: dict, script_vars: dict) -> list[str]:
     """Tell an example to save its picture in the gallery, and not beside its source."""
-    return [str(Path(script_vars["target_file"]).with_suffix(".png"))]
+    picture = Path(script_vars["target_file"]).with_suffix(".png")
+    return [os.path.relpath(picture, EXAMPLES)]
 
 
 def link_examples_to_gallery(app: Sphinx, page: str, source: list[str]) -> None:
@@ -36,9 +49,6 @@ def show_stored_picture(app: Sphinx, page: str, source: list[str]) -> None:
 
 def link_public_names(app: Sphinx, doctree: nodes.document) -> None:
     """Link each public name that is set as code to its page of the reference."""
-    import fusedprox.estimators
-    import fusedprox.plot
-
     targets = {f"plot.{name}": "fusedprox" for name in fusedprox.plot.__all__}
     for module in (fusedprox, fusedprox.estimators):
         targets |= dict.fromkeys(module.__all__, module.__name__)
