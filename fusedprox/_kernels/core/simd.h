@@ -4,7 +4,9 @@
 
 #include <stdlib.h>
 
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(_MSC_VER)
+/* Windows gets the portable loops. MSVC lacks these attributes, and there GCC spills wide
+ * vectors to a stack that it does not align for them (GCC bug 54412). */
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(_WIN32)
 #define FUSEDPROX_BUILDS_AVX2
 #define FUSEDPROX_AVX2 __attribute__((target("avx2"), flatten))
 #define fusedprox_cpu_has_avx2() __builtin_cpu_supports("avx2")

@@ -17,7 +17,7 @@ typedef struct {
     float omega, momentum;
 } fusedprox_edges;
 
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(_MSC_VER)
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(_WIN32)
 #include <immintrin.h>
 
 #define FUSEDPROX_AVX512 __attribute__((target("avx512f"), flatten))
