@@ -1,5 +1,5 @@
 project(
-  'fusedprox', 'c', 'cython',
+  'fusedprox', 'c',
   version: '0.1.0',
   license: 'BSD-3-Clause',
   meson_version: '>=1.4',
@@ -8,10 +8,13 @@ project(
 
 py = import('python').find_installation(pure: false)
 cc = meson.get_compiler('c')
-cython = find_program(meson.get_compiler('cython').cmd_array()[0])
+cython = find_program('cython', 'cython3', native: true, version: '>=3.1.2')
 
 checked = get_option('boundscheck') ? 'True' : 'False'
-add_project_arguments(
+cython_options = [
+  '-3',
+  '--fast-fail',
+  '--include-dir=' + meson.current_build_dir(),
   '-Xboundscheck=' + checked,
   '-Xinitializedcheck=' + checked,
   '-Xwraparound=False',
@@ -20,8 +23,13 @@ add_project_arguments(
   '-Xautotestdict=False',
   # One copy of Cython's memoryview code serves every extension.
   '--shared=fusedprox._kernels._cyutility',
-  language: 'cython',
-)
+]
+
+# A custom target's command, which turns each of its .pyx inputs into a .c output.
+translate = [
+  find_program('tools/translate.py'), '@OUTDIR@', '@PRIVATE_DIR@', '@DEPFILE@', '@INPUT@',
+  '--', cython, cython_options,
+]
 
 # Without contraction, the vector and the portable form of a loop give the same bits.
 # The other two flags change no result; they let the compiler vectorise sqrt and selects.
@@ -62,10 +70,6 @@ configure_file(
   },
 )
 
-kernel_options = {
-  'dependencies': kernel_dependency,
-  'cython_args': ['--include-dir', meson.current_build_dir()],
-  'install': true,
-}
+kernel_options = {'dependencies': kernel_dependency, 'install': true}
 
 subdir('fusedprox')

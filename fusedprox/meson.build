@@ -32,4 +32,7 @@ endforeach
 
 subdir('_kernels')
 
-py.extension_module('cython_api', 'cython_api.pyx', kwargs: kernel_options, subdir: 'fusedprox')
+api = custom_target(
+  input: 'cython_api.pyx', output: 'cython_api.c', depfile: 'cython_api.d', command: translate,
+)
+py.extension_module('cython_api', api, kwargs: kernel_options, subdir: 'fusedprox')

@@ -5,10 +5,3 @@ modules = [
   'graph_path',
   'path_history',
 ]
-
-home = 'fusedprox/_kernels' / folder
-py.install_sources('__init__.py', subdir: home)
-foreach name : modules
-  py.extension_module(name, name + '.pyx', kwargs: kernel_options, subdir: home)
-  py.install_sources(name + '.pyi', subdir: home)
-endforeach
