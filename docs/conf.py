@@ -68,7 +68,7 @@ html_title = f"fusedprox {release}"
 html_static_path = ["_site/static"]
 html_css_files = ["site.css"]
 html_show_sourcelink = False
-html_sidebars = {"index": []}
+html_sidebars = {"index": [], "benchmarks": []}
 html_theme_options = {
     "navbar_align": "left",
     "secondary_sidebar_items": {"**": ["page-toc"], "index": []},
