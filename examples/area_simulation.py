@@ -12,7 +12,6 @@ true regions are consecutive runs of areas, as equal in size as they can be.
 
 import argparse
 import itertools
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -42,15 +41,13 @@ def draw_covariates(
     """Return 5 numbers, 3 indicators and 5 factors, from uniforms correlated rho."""
     omega = 1 / (1 + np.sqrt(1 / rho - 1))
     v = omega * rng.random((n, 1)) + (1 - omega) * rng.random((n, 13))
-    factors = [
-        np.eye(levels)[(v[:, j] * levels).astype(int), :-1]
-        for j, levels in enumerate(range(3, 8), start=8)
-    ]
+    levels = (v[:, 8:] * np.arange(3, 8)).astype(int)
+    factors = [levels[:, [j]] == np.arange(j + 2) for j in range(5)]
     return np.column_stack((v[:, :5], v[:, 5:8] > 0.6, *factors))
 
 
-def simulate(setting: Setting, solver: str, runs: int) -> NDArray[np.float64]:
-    """Return the percentages of right variables, joins and both, and CPU ms a fit."""
+def simulate(setting: Setting, runs: int) -> NDArray[np.float64]:
+    """Return, for each solver, the percentages of right variables, joins and both."""
     case, m, rho, rows_an_area = setting
     graph = Graph([(i, j) for i in range(m) for j in (i + 1, i + 2) if j < m])
     regions = np.arange(m) * (REGIONS_IN_TEN_AREAS[case] * m // 10) // m
@@ -61,13 +58,12 @@ def simulate(setting: Setting, solver: str, runs: int) -> NDArray[np.float64]:
     for _ in range(runs):
         X = draw_covariates(rng, len(areas), rho)
         y = X @ coef[GROUPS] + (regions + 1)[areas] + rng.normal(size=len(areas))
-        start = time.process_time()
-        fit = fused_regression(X, y, areas, graph, groups=GROUPS, solver=solver)
-        seconds = time.process_time() - start
-        variables = np.array_equal(fit.selected, np.flatnonzero(coef))
-        joins = np.array_equal(fit.area_labels, regions)
-        outcomes.append((variables, joins, variables and joins, seconds))
-    return np.mean(outcomes, axis=0) * [100, 100, 100, 1000]
+        for solver in SOLVERS:
+            fit = fused_regression(X, y, areas, graph, groups=GROUPS, solver=solver)
+            variables = np.array_equal(fit.selected, np.flatnonzero(coef))
+            joins = np.array_equal(fit.area_labels, regions)
+            outcomes.append((variables, joins, variables and joins))
+    return 100 * np.reshape(outcomes, (runs, len(SOLVERS), 3)).mean(axis=0)
 
 
 def main() -> None:
@@ -77,21 +73,18 @@ def main() -> None:
     parser.add_argument("--rows", type=int, nargs="+", default=[100, 200, 500, 1000])
     arguments = parser.parse_args()
 
-    columns = [
-        f"{s}: {x}" for s in SOLVERS for x in ("variables", "joins", "both", "ms")
-    ]
-    print("| case | m | ρ | rows an area |", " | ".join(columns), "|")
-    print("|--:" * 12 + "|")
+    print("| Case | m | ρ | Rows an area |", " | ".join(SOLVERS), "|")
+    print("|--:|--:|--:|--:|---|---|")
     results = []
     for values in itertools.product((1, 2), (10, 20), (0.5, 0.8), arguments.rows):
-        results.append([simulate(Setting(*values), s, arguments.runs) for s in SOLVERS])
-        cells = [*map(str, values), *(f"{x:.0f}" for x in np.ravel(results[-1]))]
-        print("|", " | ".join(cells), "|", flush=True)
+        results.append(simulate(Setting(*values), arguments.runs))
+        cells = [" / ".join(f"{x:.1f}" for x in found) for found in results[-1]]
+        print("|", " | ".join([*map(str, values), *cells]), "|", flush=True)
 
     if arguments.picture:
         import matplotlib.pyplot as plt
 
-        means = np.reshape(results, (8, -1, 2, 4)).mean(axis=0)
+        means = np.reshape(results, (8, -1, 2, 3)).mean(axis=0)
         ax = plt.figure(figsize=(5, 3.4), layout="constrained").subplots()
         for k, name in enumerate(("variables", "joins", "both")):
             ax.plot(arguments.rows, means[:, 0, k], "o-", label=name)

@@ -14,50 +14,36 @@ _MAX_NEWTON_STEPS = 50
 _RIDGE = 1e-14
 
 
-def solve_group_lasso(
-    gram: DoubleArray,
-    linear: DoubleArray,
-    starts: NDArray[np.intp],
-    thresholds: DoubleArray,
-    theta: DoubleArray,
-    tol: float,
-) -> DoubleArray:
-    """Minimise ½ θ'·gram·θ − linear'θ + Σ_g thresholds_g ‖θ_g‖, starting at `theta`.
-
-    Each group's own block of `gram` is diagonal. Block coordinate descent finds the
-    selected groups. It crawls where they are correlated, so it alternates with Newton's
-    method on them, each getting a like amount of work.
-    """
-    theta = theta.copy()
-    sweeps = max(20, 200_000 // (len(theta) + 1) ** 2)
-    for _ in range(_MAX_NEWTON_STEPS):
-        if descend(gram, linear, starts, thresholds, theta, tol, sweeps):
-            break
-        # A step that drops a group is cut short, so the next follows at once.
-        while _newton_step(gram, linear, starts, thresholds, theta):
-            pass
-    return theta
-
-
 def group_lasso_path(
     gram: DoubleArray,
     linear: DoubleArray,
     starts: NDArray[np.intp],
     weights: DoubleArray,
     lams: DoubleArray,
+    start: DoubleArray,
     tol: float,
 ) -> DoubleArray:
-    """Return a solution for each of the falling `lams`, with thresholds lam·weights."""
-    path, theta = np.empty((len(lams), len(linear))), np.zeros(len(linear))
-    for k, thresholds in enumerate(scale_weights(lams[:, None], weights)):
-        if k >= 2 and lams[k - 2] < np.inf:
-            # Between changes of the selection the path is straight, or nearly.
-            stride = min((lams[k - 1] - lams[k]) / (lams[k - 2] - lams[k - 1]), 1)
-            ahead = theta + stride * (theta - path[k - 2])
-            theta = np.where((theta != 0) & (path[k - 2] != 0), ahead, theta)
-        path[k] = theta = solve_group_lasso(
-            gram, linear, starts, thresholds, theta, tol
-        )
+    """Minimise ½ θ'·gram·θ − linear'θ + lam Σ_g weights_g ‖θ_g‖ at each falling lam.
+
+    Each group's own block of `gram` is diagonal. Block coordinate descent finds the
+    selected groups. Where they are so correlated that it crawls, it alternates with
+    Newton's method on them, each getting a like amount of work.
+    """
+    lams, path = np.ascontiguousarray(lams), np.tile(start, (len(lams), 1))
+    sweeps = max(20, 200_000 // (len(start) + 1) ** 2)
+    k, n_tries = 0, np.zeros(len(lams), np.intp)
+    while k < len(lams):
+        k = descend(gram, linear, starts, weights, lams, path, k, tol, sweeps)
+        if k == len(lams):
+            break
+        thresholds = scale_weights(lams[k], weights)
+        # A step that drops a group is cut short, so the next follows at once.
+        while _newton_step(gram, linear, starts, thresholds, path[k]):
+            pass
+        n_tries[k] += 1
+        if n_tries[k] == _MAX_NEWTON_STEPS:
+            path[k + 1 : k + 2] = path[k]
+            k += 1
     return path
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from fusedprox._data._validation import DoubleArray
 from fusedprox._kernels.regression.areas import centre_by_area
 from fusedprox._regression._effects import Effects, EffectSolver
-from fusedprox._regression._group_lasso import rotate_blocks, solve_group_lasso
+from fusedprox._regression._group_lasso import group_lasso_path, rotate_blocks
 from fusedprox._regression._reduced import ReducedProblem
 from fusedprox._runtime._interruptible import interruptible
 
@@ -131,9 +131,10 @@ class JointProblem:
         theta = point.theta @ rotation
         linear = point.descent @ rotation + curvature @ theta
         tol = _GRADIENT_TOL / 100 * problem.scale
-        return rotation @ solve_group_lasso(
-            curvature, linear, problem.starts, self.thresholds, theta, tol
+        (theta,) = group_lasso_path(
+            curvature, linear, problem.starts, self.thresholds, np.ones(1), theta, tol
         )
+        return rotation @ theta
 
     def _gap(self, point: Point) -> float:
         """Return the duality gap at the point last made, whose effects are exact.

@@ -96,11 +96,16 @@ class ReducedProblem:
         unresolved = vectors[:, values <= _RESOLUTION**2]
         design -= design @ unresolved @ unresolved.T
 
-        bases = []
+        bases, lengths = [], np.linalg.norm(design, axis=0)
         for members in columns:
-            _, singular, right = np.linalg.svd(design[:, members], full_matrices=False)
-            kept = singular > _NONZERO
-            if len(members) > 1:
+            if len(members) == 1:
+                singular, right = lengths[members], np.ones((1, 1))
+                kept = singular > _NONZERO
+            else:
+                _, singular, right = np.linalg.svd(
+                    design[:, members], full_matrices=False
+                )
+                kept = singular > _NONZERO
                 # Scaling a short direction to unit length magnifies what was lost from
                 # it, and the rows' own fit would then differ from the one modelled.
                 between = roots * area_x[:, members]

@@ -32,6 +32,7 @@ _HEADROOM = 1.1
 _SETTLED = 1e-4
 # The tolerance on the gradient along a path, relative to the response's norm.
 _PATH_TOL = 1e-9
+_BATCH_ENTRIES = 2**16
 
 
 def score(criterion: str, rss: Any, df: Any, n: int) -> Any:
@@ -156,15 +157,18 @@ class Tuner:
         self, effects: Effects, grid: DoubleArray | None
     ) -> tuple[float, DoubleArray]:
         problem, weights = self.problem, self.group_weights
-        linear = problem.descent(np.zeros(len(problem.gram)), effects.values)
+        zero = np.zeros(len(problem.gram))
+        linear = problem.descent(zero, effects.values)
         if grid is None:
             grid = self._grid("group", (problem.group_norms(linear) / weights).max())
         tol = _PATH_TOL * problem.scale
         path = group_lasso_path(
-            problem.gram, linear, problem.starts, weights, grid, tol
+            problem.gram, linear, problem.starts, weights, grid, zero, tol
         )
-        # One at a time, since each takes a vector as long as the areas.
-        rss = np.array([problem.rss(theta, effects.values) for theta in path])
+        # In batches, since each lam takes a vector as long as the areas.
+        batch = max(_BATCH_ENTRIES // len(effects.values), 1)
+        batches = np.split(path, range(batch, len(path), batch))
+        rss = np.concatenate([problem.rss(rows, effects.values) for rows in batches])
         df = problem.n_coefficients(path) + effects.n_regions
         scores = self._record("group", grid, rss, df)
         # Where the effects alone use up the rows, leave the coefficients nearly free.
@@ -189,7 +193,7 @@ class Tuner:
         anchor = self._first_lam_max.setdefault(penalty, lam_max)
         first = math.floor(math.log(_HEADROOM * lam_max / anchor, _GRID_RATIO))
         return np.array(
-            [anchor * _GRID_RATIO ** (first + k) for k in range(_GRID_SIZE)]
+            [anchor * _GRID_RATIO**k for k in range(first, first + _GRID_SIZE)]
         )
 
     def _record(

@@ -5,8 +5,10 @@ def descend(
     gram: NDArray[np.float64],
     linear: NDArray[np.float64],
     starts: NDArray[np.intp],
-    thresholds: NDArray[np.float64],
-    theta: NDArray[np.float64],
+    weights: NDArray[np.float64],
+    lams: NDArray[np.float64],
+    path: NDArray[np.float64],
+    first: int,
     tol: float,
     max_sweeps: int,
-) -> bool: ...
+) -> int: ...
