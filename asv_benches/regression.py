@@ -88,7 +88,8 @@ class Simulation:
         path = Path(__file__).parents[1] / "examples" / "area_simulation.py"
         script = runpy.run_path(str(path))
         setting = script["Setting"](1, 10, 0.5, rows_an_area)
-        return float(script["simulate"](setting, solver, runs=20)[2])
+        found = script["simulate"](setting, runs=20)
+        return float(found[script["SOLVERS"].index(solver), 2])
 
 
 class LargerThanMemory:

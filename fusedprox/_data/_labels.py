@@ -201,10 +201,14 @@ def in_column_order(
 
 
 def check_column_order(X: Any, fitted: Sequence[Any] | None) -> None:
-    """Refuse an `X` whose columns are those of a fit, `fitted`, in another order."""
-    if fitted is None or (columns := labels_of(X, 1)) is None:
+    """Refuse an `X` whose columns are not those of a fit, `fitted`, in their order.
+
+    Labels other than text may be mere numbering, so only their reordering is refused.
+    """
+    if not fitted or not (columns := labels_of(X, 1)) or list(columns) == list(fitted):
         return
-    if columns != fitted and _are_the_same(columns, fitted):
+    are_text = all(isinstance(label, str) for label in (*columns, *fitted))
+    if are_text or _are_the_same(columns, fitted):
         raise ValueError(
             f"X must have the columns of the fit, {listing(fitted)}, in that order; "
             f"got {listing(columns)}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence, Set
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from fusedprox._data._labels import check_row_order, in_column_order, labels_of
 from fusedprox._data._moments import Summary
 from fusedprox._data._nodes import as_label_list, distinct_labels
-from fusedprox._data._validation import DoubleArray, as_lam, as_lams, check_choice
+from fusedprox._data._validation import DoubleArray
 from fusedprox._graph._argument import as_graph
 from fusedprox._graph._graph import Graph
 from fusedprox._regression._diagnostics import (
@@ -18,18 +18,18 @@ from fusedprox._regression._diagnostics import (
     unused_areas,
     warn_of_few_rows,
     warn_of_grid_ends,
+    warn_of_no_minimum,
 )
 from fusedprox._regression._effects import SOLVERS, AreaGraph
-from fusedprox._regression._families import FAMILIES, RowSource, check_exposure_use
+from fusedprox._regression._families import RowSource, check_exposure_use
 from fusedprox._regression._newton import NewtonTuner
 from fusedprox._regression._reduced import ReducedProblem
-from fusedprox._regression._result import FusedRegressionResult, column_names
+from fusedprox._regression._result import FusedRegressionResult
 from fusedprox._regression._rows import check_rows, is_number
-from fusedprox._regression._tuning import CRITERIA, MAX_ROUNDS, Tuner
+from fusedprox._regression._settings import Settings, check_settings
+from fusedprox._regression._tuning import MAX_ROUNDS, Tuner
 from fusedprox._runtime._progress import with_progress
-from fusedprox._runtime._warnings import (
-    warn_unconverged,
-)
+from fusedprox._runtime._warnings import warn_unconverged
 
 # Pilot estimates below this share of the response's spread count as that much, which
 # keeps the adaptive weights finite.
@@ -87,7 +87,7 @@ def fused_regression(
         The weights s, 1 by default. A row of weight zero is ignored, and may hold NaN.
     family : {"gaussian", "poisson", "binomial", "gamma", "negative_binomial"}
         The distribution of y. With Dask, any but the default, "gaussian", reads the
-        rows once for each Newton step.
+        rows once for each Newton step, and once more for the duality gap.
     exposure : float or array_like of shape (n,), optional
         The population or time at risk, or the binomial's trials; 1 by default. A row
         whose exposure and count are zero is ignored.
@@ -126,7 +126,8 @@ def fused_regression(
         between columns that are too small to resolve.
     UserWarning
         If a tuned penalty is at an end of its grid, if `adaptive` is set with fewer
-        than two rows an area, or if the edges and the rows both skip a number.
+        than two rows an area, if the edges and the rows both skip a number, or if the
+        objective has no minimum, as where the covariates separate the classes.
 
     References
     ----------
@@ -159,60 +160,9 @@ def fused_regression(
     source = RowSource(read, rows, family, graph.n_nodes)
     summary = source.summarise()
     check_numbering(given_graph, graph, summary)
-    groups = in_column_order(groups, "groups", labels_of(X, 1))
-    return fit_summary(source, summary, graph, groups, column_names(X), settings)
-
-
-class Settings(NamedTuple):
-    """The checked options of a fit. A grid is falling, or None if it is automatic."""
-
-    group_grid: DoubleArray | None
-    fuse_grid: DoubleArray | None
-    adaptive: bool
-    criterion: str
-    solver: str
-    dispersion: float | None
-    progress: bool
-    #: What the caller's names for the penalties begin with: "lam" or "alpha".
-    prefix: str
-
-
-def check_settings(
-    lam_group: Any,
-    lam_fuse: Any,
-    adaptive: bool,
-    criterion: str,
-    solver: str,
-    family: str,
-    dispersion: Any,
-    progress: bool = False,
-    prefix: str = "lam",
-) -> Settings:
-    """Check the options, before any row is read."""
-    check_choice(adaptive, "adaptive", (True, False))
-    check_choice(criterion, "criterion", CRITERIA)
-    check_choice(solver, "solver", SOLVERS)
-    check_choice(family, "family", FAMILIES)
-    if dispersion is not None:
-        dispersion = as_lam(dispersion, "dispersion", allow_inf=False)
-        if family == "gaussian":
-            raise ValueError('dispersion needs a family other than "gaussian"')
-        if dispersion == 0 and family != "negative_binomial":
-            raise ValueError("dispersion must be above 0")
-    group_grid = _as_grid(lam_group, f"{prefix}_group")
-    fuse_grid = _as_grid(lam_fuse, f"{prefix}_fuse")
-    return Settings(
-        group_grid, fuse_grid, adaptive, criterion, solver, dispersion, progress, prefix
-    )
-
-
-def _as_grid(lams: Any, name: str) -> DoubleArray | None:
-    if lams is None:
-        return None
-    grid = np.unique(as_lams(lams, name))[::-1]
-    if len(grid) == 0:
-        raise ValueError(f"{name} must have at least one value")
-    return grid
+    columns = labels_of(X, 1)
+    groups = in_column_order(groups, "groups", columns)
+    return fit_summary(source, summary, graph, groups, columns, settings)
 
 
 def as_group_labels(groups: Any) -> list[Hashable]:
@@ -273,19 +223,16 @@ def fit_summary(
     summary: Summary,
     graph: Graph,
     groups: Any,
-    feature_names: tuple[str, ...] | None,
+    column_labels: Sequence[Hashable] | None,
     settings: Settings,
 ) -> FusedRegressionResult:
     """Tune and solve the regression whose rows `summary` stands for."""
     if summary.n_rows == 0:
         raise ValueError("y must have at least one row whose sample_weight is not zero")
-    is_gaussian = source.family == "gaussian"
-    names, group_of = _split_columns(
-        groups, len(summary.within) - (1 if is_gaussian else 2)
-    )
+    names, group_of = _split_columns(groups, len(summary.within) - source.n_responses)
     columns = [np.flatnonzero(group_of == g) for g in range(len(names))]
     area_graph = AreaGraph(graph, summary.totals)
-    if is_gaussian:
+    if source.family == "gaussian":
         tuner, theta = _gaussian_tuner(summary, area_graph, columns, settings)
     else:
         tuner = NewtonTuner(source, summary, graph, columns, settings)
@@ -302,7 +249,15 @@ def fit_summary(
             iter(range(MAX_ROUNDS)), settings.progress, "Rounds of tuning"
         )
         fit, settled = tuner.run(theta, group_grid, fuse_grid, rounds)
+    warn_of_grid_ends(tuner, fit, area_graph, settings.prefix)
     problem = fit.problem
+    if isinstance(tuner, NewtonTuner):
+        fit, n_diverging = tuner.certify(fit)
+        warn_of_no_minimum(n_diverging, settings.prefix)
+        null_deviance, dispersion = tuner.null_deviance, tuner.dispersion
+    else:
+        null_deviance = problem.scale**2
+        dispersion = fit.rss / max(summary.n_rows - fit.df, 1)
     if not settled:
         warn_unconverged(
             f"the tuning did not settle in {len(tuner.history)} rounds, so the best of "
@@ -320,18 +275,14 @@ def fit_summary(
 
     if settings.adaptive and fit.lam_fuse > 0:
         warn_of_few_rows(summary, area_graph)
-    warn_of_grid_ends(tuner, fit, area_graph, settings.prefix)
     labels, unused = fit.effects.labels.astype(np.intp), unused_areas(graph, summary)
     if len(unused):
         labels[unused] += len(labels)
         labels = np.unique(labels, return_inverse=True)[1]
 
     coef, area_effects = problem.in_user_units(fit.theta, fit.effects.values)
-    if isinstance(tuner, NewtonTuner):
-        null_deviance, dispersion = tuner.null_deviance, tuner.dispersion
-    else:
-        null_deviance = problem.scale**2
-        dispersion = fit.rss / max(summary.n_rows - fit.df, 1)
+    kept = tuple(column_labels or ()) or None
+    has_names = all(isinstance(label, str) for label in kept or ())
     return FusedRegressionResult(
         coef=coef,
         area_effects=area_effects,
@@ -339,7 +290,7 @@ def fit_summary(
         nodes=graph.nodes,
         selected=names[problem.groups[problem.group_norms(fit.theta) > 0]],
         groups=names[group_of],
-        feature_names=feature_names,
+        feature_names=kept if has_names else None,
         lam_group=fit.lam_group,
         lam_fuse=fit.lam_fuse,
         criterion=settings.criterion,
@@ -355,4 +306,5 @@ def fit_summary(
         family=source.family,
         dispersion=float(dispersion),
         _n_unused=len(unused),
+        _columns=None if has_names else kept,
     )

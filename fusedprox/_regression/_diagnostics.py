@@ -62,6 +62,18 @@ def warn_of_few_rows(summary: Summary, graph: AreaGraph) -> None:
         )
 
 
+def warn_of_no_minimum(n_diverging: int, prefix: str) -> None:
+    """Warn if the fitted means of some rows are limited by the tolerance alone."""
+    if n_diverging:
+        warn(
+            f"the fitted means of {n_diverging:,} rows tend to zero, or to certain "
+            "success, and the penalties do not stop them, so some coefficients or "
+            "effects are arbitrarily large. An area or a category has no events, or "
+            f"the covariates separate the classes: raise {prefix}_group or "
+            f"{prefix}_fuse, or give such an area a neighbour"
+        )
+
+
 def warn_of_grid_ends(tuner: Tuner, fit: Fit, graph: AreaGraph, prefix: str) -> None:
     """Warn of each penalty that the round which gave `fit` chose at its grid's end."""
     rounds = [k for k, other in enumerate(tuner.history, 1) if other is fit]

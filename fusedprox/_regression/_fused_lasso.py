@@ -4,51 +4,19 @@ The functions here trust their input. X is a float64 array or a SciPy sparse mat
 """
 
 import math
-from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._data._validation import DoubleArray, check_memory
+from fusedprox._data._validation import DoubleArray
 from fusedprox._graph._graph import Graph
 from fusedprox._operators._graph_rows import GraphProblem
 from fusedprox._regression._linear import Data, LinearProblem
+from fusedprox._regression._path import FusedLassoPath, LinearFit, follow_path
 
 _EPSILON = float(np.finfo(np.float64).eps)
-
-
-@dataclass(frozen=True, eq=False)
-class FusedLassoPath:
-    """The fits of `fused_lasso_path`, one row for each alpha.
-
-    Attributes
-    ----------
-    alphas : ndarray of shape (n_alphas,)
-    coefs : ndarray of shape (n_alphas, n_features)
-    intercepts : ndarray of shape (n_alphas,)
-    gaps : ndarray of shape (n_alphas,)
-        Bounds on how far each objective is above its minimum.
-    n_iter : ndarray of shape (n_alphas,)
-    converged : ndarray of bool, of shape (n_alphas,)
-
-    Examples
-    --------
-    >>> from fusedprox.estimators import fused_lasso_path
-    >>> fused_lasso_path([[1, 0], [0, 1], [1, 1]], [1, 3, 4], alphas=5)
-    FusedLassoPath(n_alphas=5, n_features=2)
-    """
-
-    alphas: DoubleArray
-    coefs: DoubleArray
-    intercepts: DoubleArray
-    gaps: DoubleArray
-    n_iter: NDArray[np.intp]
-    converged: NDArray[np.bool_]
-
-    def __repr__(self) -> str:
-        n_alphas, n_features = self.coefs.shape
-        return f"FusedLassoPath({n_alphas=}, {n_features=})"
 
 
 def trace_path(
@@ -60,20 +28,20 @@ def trace_path(
     start: DoubleArray | None = None,
 ) -> FusedLassoPath:
     """Solve from the largest alpha down, each from the last, or first from `start`."""
-    K, p = len(alphas), data.X.shape[1]
-    check_memory(8 * K * p, "the path", "ask for fewer alphas")
-    coefs, intercepts, gaps = np.empty((K, p)), np.empty(K), np.empty(K)
-    n_iter, converged = np.empty(K, np.intp), np.empty(K, bool)
-    problem = None
-    for k in np.argsort(-alphas, kind="stable"):
-        if alphas[k] == 0 and l1 == 0:
-            # Without its edges every feature is free: this is least squares.
-            problem = _new_problem(data._replace(graph=Graph([], p)), l1, 1)
-        elif problem is None:
-            problem = _new_problem(data, l1, K, start)
-        gaps[k], n_iter[k], converged[k] = problem.solve(alphas[k], tol, max_iter)
-        coefs[k], intercepts[k] = problem.solution()
-    return FusedLassoPath(alphas, coefs, intercepts, gaps, n_iter, converged)
+    problem = cache(partial(_new_problem, data, l1, len(alphas), start))
+
+    def solve(alpha: float) -> LinearFit:
+        if alpha == 0 and l1 == 0:
+            return fit_unpenalised(data, tol, max_iter)
+        return problem().solve(alpha, tol, max_iter)
+
+    return follow_path(solve, alphas, data.X.shape[1])
+
+
+def fit_unpenalised(data: Data, tol: float, max_iter: int) -> LinearFit:
+    """Minimise the loss alone. Without edges, each feature is a free component."""
+    apart = data._replace(graph=Graph([], data.X.shape[1]))
+    return _new_problem(apart, 0.0, 1).solve(0.0, tol, max_iter)
 
 
 def alpha_max(data: Data, l1: float, max_iter: int) -> float:

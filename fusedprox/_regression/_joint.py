@@ -22,7 +22,7 @@ _LEAST_DAMPING = 1e-10
 # Relative to the norm of the centred response, or to its square.
 _GRADIENT_TOL = 1e-12
 _OBJECTIVE_NOISE = 1e-14
-_GAP_TOL = 1e-9
+GAP_TOL = 1e-9
 
 
 class Point(NamedTuple):
@@ -34,6 +34,16 @@ class Point(NamedTuple):
     #: Minus the smooth part's gradient, and what no subgradient of the penalty cancels.
     descent: DoubleArray
     excess: DoubleArray
+
+
+class Solution(NamedTuple):
+    """The best point that a solve found, and what is known of its error."""
+
+    point: Point
+    gap: float
+    #: The θ and the effects whose residuals are the dual point that gave the gap.
+    dual: tuple[DoubleArray, DoubleArray]
+    solved: bool
 
 
 class JointProblem:
@@ -49,8 +59,8 @@ class JointProblem:
         self.problem, self.solver = problem, solver
         self.thresholds, self.lam_fuse = thresholds, lam_fuse
 
-    def solve(self, theta: DoubleArray) -> tuple[Point, float, bool]:
-        """Return the best point found from `theta`, its gap, and if it converged."""
+    def solve(self, theta: DoubleArray) -> Solution:
+        """Minimise the objective, starting from `theta`."""
         problem, scale = self.problem, self.problem.scale
         # No group's gradient is much above `scale`, so a higher threshold drops it.
         point = self._at(theta * (self.thresholds < scale).repeat(problem.sizes))
@@ -71,10 +81,11 @@ class JointProblem:
         exact = self.solver.exact()
         certified = JointProblem(problem, exact, self.thresholds, self.lam_fuse)
         best = certified._at(point.theta)
-        gap = max(point.objective - best.objective, 0) + certified._gap(best)
+        gap, dual = certified._gap(best)
+        gap += max(point.objective - best.objective, 0)
         if exact is self.solver:
-            return point, gap, gap <= _GAP_TOL * scale**2
-        return point, gap, at_rest and self.solver.converged
+            return Solution(point, gap, dual, gap <= GAP_TOL * scale**2)
+        return Solution(point, gap, dual, at_rest and self.solver.converged)
 
     def _improves(self, trial: Point, point: Point) -> bool:
         gain = point.objective - trial.objective
@@ -136,8 +147,8 @@ class JointProblem:
         )
         return rotation @ theta
 
-    def _gap(self, point: Point) -> float:
-        """Return the duality gap at the point last made, whose effects are exact.
+    def _gap(self, point: Point) -> tuple[float, tuple[DoubleArray, DoubleArray]]:
+        """Return the gap and the `dual` of the point last made, with exact effects.
 
         Its residuals satisfy the effects' dual constraints. There are two ways to make
         them satisfy the groups' as well, and the smaller gap counts.
@@ -145,7 +156,7 @@ class JointProblem:
         problem, effects = self.problem, point.effects.values
         descent_norms = problem.group_norms(point.descent)
         over = descent_norms > self.thresholds
-        # Shrink all the residuals. This fails as the thresholds go to zero.
+        # Shrink them toward least squares. This fails as the thresholds go to zero.
         shrink = (self.thresholds[over] / descent_norms[over]).min(initial=1)
         gap = (
             (1 - shrink) ** 2 * (problem.rss(point.theta, effects) - problem.floor) / 2
@@ -153,9 +164,16 @@ class JointProblem:
             + self._group_penalty(point.theta)
             - shrink * (point.theta @ point.descent)
         )
+        free = problem.within_inverse @ problem.within_y
+        dual = (
+            point.theta + (1 - shrink) * (free - point.theta),
+            effects + (1 - shrink) * (problem.area_residuals(free) - effects),
+        )
         # Or change them within areas, which can cancel all but a confounded excess.
         confounded = np.abs(point.excess @ problem.confounded).max(initial=0)
         if confounded <= 100 * _GRADIENT_TOL * problem.scale:
             change = point.excess @ problem.within_inverse
-            gap = min(gap, change @ change / 2)
-        return max(gap, 0) + self.solver.last_gap()
+            if change @ change / 2 < gap:
+                gap, step = change @ change / 2, problem.within_inverse @ change
+                dual = point.theta + step, effects - problem.area_x @ step
+        return max(gap, 0) + self.solver.last_gap(), dual

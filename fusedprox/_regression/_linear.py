@@ -14,6 +14,7 @@ from fusedprox._data._moments import triangular_factor
 from fusedprox._data._validation import DoubleArray, check_memory
 from fusedprox._graph._graph import Graph
 from fusedprox._regression._losses import Loss
+from fusedprox._regression._path import LinearFit
 from fusedprox._runtime._interruptible import interruptible
 
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -207,21 +208,21 @@ class LinearProblem:
             X -= ((X @ members) / np.bincount(labels)).T[labels].T
         return levels
 
-    def solve(self, alpha: float, tol: float, max_iter: int) -> tuple[float, int, bool]:
-        """Return the gap, the number of steps and whether the gap met `tol`."""
+    def solve(self, alpha: float, tol: float, max_iter: int) -> LinearFit:
+        """Solve at `alpha`, starting from the last solution."""
         is_all_free = self.components is not None and (
             self.components.max() + 1 == len(self.beta)
         )
         if is_all_free or self.null_loss == 0:
             self.beta[:] = 0
             if self.is_squared or self.null_loss == 0:
-                return 0.0, 1, True
+                return *self._solution(), 0.0, 1, True
         enough = tol * self.null_loss
         self.penalty.alpha = float(alpha) / self.penalty_unit
         gap, n_iter = self.solver.solve(self.beta, enough, max_iter)
-        return gap * self.y_unit**2, n_iter, gap <= enough
+        return *self._solution(), gap * self.y_unit**2, n_iter, gap <= enough
 
-    def solution(self) -> tuple[DoubleArray, float]:
+    def _solution(self) -> tuple[DoubleArray, float]:
         """Return the coefficients and the intercept, in the units of the data."""
         beta, mean = self.beta, 0.0
         if not self.is_squared:

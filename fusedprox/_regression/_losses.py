@@ -54,8 +54,8 @@ class Loss(NamedTuple):
         rest = float(shares @ (1 - y)) if self.name == "logistic" else 1.0
         if mean == 0 or rest == 0:
             raise ValueError(
-                f"y is {y[shares > 0][0]:g} in every row of the fit, so the intercept "
-                f"of the {self.name} loss would be infinite"
+                f"y is {y[shares > 0][0]:g} in every row of the fit or of a fold, so "
+                f"the intercept of the {self.name} loss would be infinite"
             )
         return math.log(mean) - math.log(rest)
 

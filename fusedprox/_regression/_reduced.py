@@ -44,7 +44,8 @@ class ReducedProblem:
         self.n_rows, self.totals, means, within = summary
         self.observed = self.totals > 0
         # A median is exact for a constant column, and no outlier moves it.
-        self._origin = np.quantile(means[self.observed], 0.5, axis=0, method="lower")
+        middle = (np.count_nonzero(self.observed) - 1) // 2
+        self._origin = np.partition(means[self.observed], middle, axis=0)[middle].copy()
         centred = (means - self._origin) * self.observed[:, None]
         offset = (self.totals / self.totals.sum()) @ centred
         self.area_y = centred[:, -1].copy()

@@ -9,11 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusedprox._data._containers import is_sparse
-from fusedprox._data._labels import (
-    check_row_order,
-    labels_of,
-)
-from fusedprox._data._nodes import listing, locate
+from fusedprox._data._labels import check_column_order, check_row_order
+from fusedprox._data._nodes import locate
 from fusedprox._data._partitions import map_rows
 from fusedprox._data._validation import DoubleArray, check_memory
 from fusedprox._regression._families import check_exposure_use, mean_of
@@ -27,12 +24,6 @@ _EXPONENTIALS = {
     "binomial": "odds",
     "gamma": "mean",
 }
-
-
-def column_names(X: Any) -> tuple[str, ...] | None:
-    """Return the names of a data frame's columns, if they are all text."""
-    names = tuple(labels_of(X, 1) or ())
-    return names if names and all(isinstance(name, str) for name in names) else None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,8 +69,7 @@ class FusedRegressionResult:
         The one that the criterion used, or the negative binomial's κ. For "gaussian",
         the residual variance.
     gap : float
-        A duality gap: the objective is at most this far above its minimum. For another
-        family, the same of its quadratic expansion at the last Newton step.
+        A duality gap: the objective is at most this far above its minimum.
     n_iter : int
         The rounds of tuning.
     converged : bool
@@ -121,11 +111,14 @@ class FusedRegressionResult:
     # Numbers below the highest of a list of edges that are in no edge and no row. They
     # hold their places in the arrays, as the last regions, but are not counted.
     _n_unused: int = 0
+    # The labels of the columns, where they are not all text.
+    _columns: tuple[Hashable, ...] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Release 0.1.0 stored none of these.
         dispersion = state["rss"] / max(state["n_samples"] - state["df"], 1)
-        earlier = {"family": "gaussian", "dispersion": dispersion, "_n_unused": 0}
+        earlier = {"family": "gaussian", "dispersion": dispersion}
+        earlier |= {"_n_unused": 0, "_columns": None}
         vars(self).update(earlier | state)
 
     @property
@@ -177,7 +170,7 @@ class FusedRegressionResult:
             A lazy Dask array instead, if an argument is a Dask collection.
         """
         check_exposure_use(self.family, exposure)
-        self._check_columns(X)
+        check_column_order(X, self.feature_names or self._columns)
         rows, predict = {"X": X, "areas": areas}, self._predict
         if is_number(exposure):
             predict = partial(predict, exposure=exposure)
@@ -205,7 +198,7 @@ class FusedRegressionResult:
             indicator of each region. Those hold the intercept. A region with none of
             these rows has a column of zeros.
         """
-        self._check_columns(X)
+        check_column_order(X, self.feature_names or self._columns)
         check_row_order(X=X, areas=areas)
         X, positions = self._read(X, areas)
         selected = set(self.selected.tolist())
@@ -216,14 +209,6 @@ class FusedRegressionResult:
         design[:, :k] = columns.toarray() if is_sparse(columns) else columns
         design[:, k:] = self.area_labels[positions, None] == np.arange(self.n_regions)
         return design
-
-    def _check_columns(self, X: Any) -> None:
-        names = column_names(X)
-        if names and self.feature_names and names != self.feature_names:
-            raise ValueError(
-                f"X must have the columns of the fit, {listing(self.feature_names)}, "
-                f"in that order; got {listing(names)}"
-            )
 
     def _read(self, X: Any, areas: Any) -> tuple[Any, NDArray[np.int32]]:
         positions = locate(self.nodes, areas, "areas")

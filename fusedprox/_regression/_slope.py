@@ -6,14 +6,16 @@ norm of its dual point, and one product with X shows whether they do.
 """
 
 import math
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._data._validation import DoubleArray, check_memory
-from fusedprox._regression._fused_lasso import FusedLassoPath, trace_path
+from fusedprox._data._validation import DoubleArray
+from fusedprox._regression._fused_lasso import fit_unpenalised
 from fusedprox._regression._linear import Data, LinearProblem
+from fusedprox._regression._path import FusedLassoPath, LinearFit, follow_path
 
 _FIRST_SIZE = 80
 # A new working set has this many features for each non-zero, and outgrows the last.
@@ -35,22 +37,14 @@ def trace_slope(
     start: DoubleArray | None = None,
 ) -> FusedLassoPath:
     """Solve from the largest alpha down, each from the last, or first from `start`."""
-    K, p = len(alphas), data.X.shape[1]
-    check_memory(8 * K * p, "the path", "ask for fewer alphas")
-    coefs, intercepts, gaps = np.empty((K, p)), np.empty(K), np.empty(K)
-    n_iter, converged = np.empty(K, np.intp), np.empty(K, bool)
-    solver = None
-    for k in np.argsort(-alphas, kind="stable"):
-        if alphas[k] == 0 or weights[0] == 0:
-            plain = trace_path(data, np.zeros(1), 0.0, tol, max_iter)
-            (coefs[k],), (intercepts[k],) = plain.coefs, plain.intercepts
-            gaps[k], n_iter[k] = plain.gaps[0], plain.n_iter[0]
-            converged[k] = plain.converged[0]
-            continue
-        solver = solver or _ScreenedSolver(data, weights, K, start)
-        gaps[k], n_iter[k], converged[k] = solver.solve(float(alphas[k]), tol, max_iter)
-        coefs[k], intercepts[k] = solver.coef, solver.intercept
-    return FusedLassoPath(alphas, coefs, intercepts, gaps, n_iter, converged)
+    solver = cache(partial(_ScreenedSolver, data, weights, len(alphas), start))
+
+    def solve(alpha: float) -> LinearFit:
+        if alpha == 0 or weights[0] == 0:
+            return fit_unpenalised(data, tol, max_iter)
+        return solver().solve(alpha, tol, max_iter)
+
+    return follow_path(solve, alphas, len(weights))
 
 
 def slope_alpha_max(data: Data, weights: DoubleArray, max_iter: int) -> float:
@@ -82,24 +76,25 @@ class _ScreenedSolver:
         self._correlate(shares * (slopes - data.fit_intercept * (shares @ slopes)))
         self._choose_working_set()
 
-    def solve(self, alpha: float, tol: float, max_iter: int) -> tuple[float, int, bool]:
-        """Return the gap, the number of steps and whether the gap met `tol`."""
+    def solve(self, alpha: float, tol: float, max_iter: int) -> LinearFit:
+        """Solve at `alpha`, starting from the last solution and its working set."""
         alpha, n_iter = alpha * self.first_weight, 0
         is_rough = self.intercept is None
         while True:
             is_rough &= len(self.working) < len(self.coef)
-            gap, steps, converged = self.problem.solve(
+            coef, self.intercept, gap, steps, converged = self.problem.solve(
                 alpha, max(tol, _ROUGH_TOL * is_rough), max_iter - n_iter
             )
             n_iter += steps
-            self.coef[self.working], self.intercept = self.problem.solution()
+            self.coef[self.working] = coef
             self._correlate(self.problem.dual_point())
             inside = max(alpha, self.dual_norm(self.correlations[self.working]))
             whole = self.dual_norm(self.correlations)
             is_complete = not whole > inside
             if (is_complete and not is_rough) or n_iter >= max_iter:
                 is_done = converged and is_complete and not is_rough
-                return gap if is_complete else math.inf, n_iter, is_done
+                gap = gap if is_complete else math.inf
+                return self.coef, self.intercept, gap, n_iter, is_done
             is_rough = whole > _FAR * inside
             if not is_complete:
                 self._choose_working_set()

@@ -57,9 +57,12 @@ class Fit(NamedTuple):
     df: int
     score: float
     gap: float
+    dual: tuple[DoubleArray, DoubleArray]
     solved: bool
-    #: The problem in whose coordinates `theta` and `effects` are.
+    #: The problem in whose coordinates `theta`, `effects` and `dual` are.
     problem: ReducedProblem
+    #: If that is the expansion of a deviance, the β and μ at which it was made.
+    origin: Any = None
 
 
 class Tuner:
@@ -89,12 +92,22 @@ class Tuner:
         problem = self.problem
         thresholds = scale_weights(lam_group, self.group_weights)
         joint = JointProblem(problem, self.solver, thresholds, lam_fuse)
-        (theta, effects, *_), gap, solved = joint.solve(start)
+        (theta, effects, *_), gap, dual, solved = joint.solve(start)
         rss = problem.rss(theta, effects.values)
         df = int(problem.n_coefficients(theta)) + effects.n_regions
         value = float(self._score(rss, df))
         return Fit(
-            lam_group, lam_fuse, theta, effects, rss, df, value, gap, solved, problem
+            lam_group,
+            lam_fuse,
+            theta,
+            effects,
+            rss,
+            df,
+            value,
+            gap,
+            dual,
+            solved,
+            problem,
         )
 
     def run(

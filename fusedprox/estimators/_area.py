@@ -10,34 +10,21 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from fusedprox._data._containers import (
-    is_dask,
-    is_dask_array,
-    is_xarray,
-    unwrap,
-)
-from fusedprox._data._labels import (
-    check_row_order,
-    in_column_order,
-)
+from fusedprox._data._containers import is_dask, is_dask_array, is_xarray, unwrap
+from fusedprox._data._labels import check_column_order, check_row_order, in_column_order
 from fusedprox._data._moments import Summary, merge
 from fusedprox._data._nodes import Nodes, listing, locate
 from fusedprox._data._partitions import map_rows, reduce_rows
 from fusedprox._data._validation import DoubleArray, as_doubles
-from fusedprox._graph._argument import (
-    as_graph,
-)
+from fusedprox._graph._argument import as_graph
 from fusedprox._graph._graph import Graph
-from fusedprox._regression._area import (
-    as_group_labels,
-    check_settings,
-    fit_summary,
-)
+from fusedprox._regression._area import as_group_labels, fit_summary
 from fusedprox._regression._diagnostics import check_numbering
 from fusedprox._regression._families import RowSource, check_exposure_use, mean_of
 from fusedprox._regression._group_lasso import scale_weights
 from fusedprox._regression._result import FusedRegressionResult
 from fusedprox._regression._rows import Rows, as_exposure, check_rows, summarise
+from fusedprox._regression._settings import check_settings
 from fusedprox.estimators._area_table import (
     Encoding,
     absent_levels,
@@ -46,7 +33,7 @@ from fusedprox.estimators._area_table import (
     is_frame,
     merge_levels,
 )
-from fusedprox.estimators._checks import fitting, refuse_unreadable
+from fusedprox.estimators._checks import fitting, keep_columns, refuse_unreadable
 
 
 class FusedAreaRegressor(RegressorMixin, BaseEstimator):
@@ -200,6 +187,7 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("fit requires y to be passed, but the target y is None")
         graph = Graph.chain(1) if self.graph is None else as_graph(self.graph)
         sample = validate_data(self, _sample(X), skip_check_array=True)
+        keep_columns(self, sample)
         encoding = self._learn_encoding(X, sample)
         groups = self._design_groups(encoding)
         source = RowSource(
@@ -273,7 +261,8 @@ class FusedAreaRegressor(RegressorMixin, BaseEstimator):
     def _predictor(self, X: Any) -> Callable[[Any], DoubleArray]:
         """Check the columns of `X`, and return what predicts a block of its rows."""
         check_is_fitted(self, "result_")
-        validate_data(self, _sample(X), reset=False, skip_check_array=True)
+        sample = validate_data(self, _sample(X), reset=False, skip_check_array=True)
+        check_column_order(sample, getattr(self, "_columns", None))
         return partial(_predict_table, Encoding(**self._encoding), self.result_)
 
     def _learn_encoding(self, X: Any, sample: Any) -> Encoding:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn import exceptions
 
+from fusedprox._data._labels import labels_of
 from fusedprox._data._validation import as_data, check_size
 from fusedprox._runtime import _warnings
 
@@ -33,6 +34,13 @@ def refuse_unreadable(value: Any, name: str, *, numeric: bool = True) -> None:
         return
     if value.dtype.kind != "O" or any(isinstance(x, str | bytes) for x in value.flat):
         as_data(value, name)
+
+
+def keep_columns(estimator: Any, X: Any) -> None:
+    """Keep column labels that are not text, since scikit-learn checks only text."""
+    vars(estimator).pop("_columns", None)
+    if not hasattr(estimator, "feature_names_in_") and (labels := labels_of(X, 1)):
+        estimator._columns = labels
 
 
 @contextmanager

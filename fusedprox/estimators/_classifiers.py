@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusedprox._data._validation import as_lam
-from fusedprox._regression._fused_lasso import FusedLassoPath, trace_path
+from fusedprox._regression._fused_lasso import trace_path
 from fusedprox._regression._linear import Data
+from fusedprox._regression._path import FusedLassoPath
 from fusedprox._regression._slope import trace_slope
-from fusedprox.estimators._linear import LinearClassifier
+from fusedprox.estimators._logistic import LinearClassifier
 from fusedprox.estimators._slope import slope_weights
 
 

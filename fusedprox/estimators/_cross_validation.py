@@ -1,18 +1,24 @@
 """Cross-validation of a linear model over a grid, which may grow."""
 
 import math
+import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.parallel import Parallel, delayed
 
-from fusedprox._data._validation import DoubleArray
-from fusedprox._regression._fused_lasso import FusedLassoPath
+from fusedprox._data._validation import DoubleArray, as_limits
 from fusedprox._regression._linear import Data
-from fusedprox._runtime._warnings import winning_end
+from fusedprox._regression._path import FusedLassoPath
+from fusedprox._runtime._warnings import warn_of_grid_end, winning_end
+from fusedprox.estimators._checks import fitting
+from fusedprox.estimators._linear import BaseRegressor
+from fusedprox.estimators._linear_checks import alpha_grid, warn_if_unfinished
 
 # A grid grows to this share of its largest alpha at most. Rounding rules below it.
 _SMALLEST_RATIO = 1e-12
@@ -21,6 +27,7 @@ _SMALLEST_RATIO = 1e-12
 class Search(NamedTuple):
     """The errors on the folds, with a row of alphas for each setting."""
 
+    settings: list[Any]
     grids: DoubleArray  # (n_settings, n_alphas)
     mse: DoubleArray  # (n_settings, n_alphas, n_folds)
     converged: Any
@@ -28,7 +35,111 @@ class Search(NamedTuple):
     negligible: float
 
 
-def make_folds(data: Data, cv: Any, groups: Any) -> list[Any]:
+class CrossValidatedRegressor(BaseRegressor):
+    """Chooses alpha, and one of the penalty's other settings, by cross-validation."""
+
+    alphas: Any
+    eps: Any
+    cv: Any
+    n_jobs: int | None
+
+    #: Takes the data, the alphas, a setting, `tol`, `max_iter` and perhaps a start.
+    _trace: Callable[..., FusedLassoPath]
+    #: Takes the data, a setting and `max_iter`. No larger alpha changes the fit.
+    _alpha_max: Callable[..., float]
+    #: The ratio that an automatic grid spans at first.
+    _auto_eps: float
+
+    def _settings(self, data: Data) -> list[Any]:
+        """Return the checked settings to choose from."""
+        raise NotImplementedError
+
+    def _keep_search(self, search: Search, row: int, path: FusedLassoPath) -> None:
+        """Keep the attributes of a search whose setting `row` gave the fit `path`."""
+        self.alphas_: DoubleArray = search.grids[row]
+        self.mse_path_: DoubleArray = search.mse[row]
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Choose the penalty, and fit the model.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix of shape (n_samples, n_features)
+        y : array_like of shape (n_samples,)
+        sample_weight : array_like of shape (n_samples,), optional
+            Weighs the rows both in the fits and in their errors.
+        groups : array_like of shape (n_samples,), optional
+            For a splitter such as ``GroupKFold``.
+
+        Returns
+        -------
+        self
+        """
+        tol, max_iter = limits = as_limits(self.tol, self.max_iter)
+        with fitting(self):
+            data = self._check_data(X, y, sample_weight)
+            search = self._search(data, _make_folds(data, self.cv, groups), limits)
+            errors = search.mse.mean(2)
+            row, column = divmod(int(errors.argmin()), errors.shape[1])
+            grid, setting = search.grids[row], search.settings[row]
+            self.alpha_ = float(grid[column])
+            path = self._trace(data, grid[[column]], setting, tol, max_iter)
+            end = winning_end(grid, errors[row], search.negligible)
+            if end == "smallest" or (
+                end and self.alpha_ < self._alpha_max(data, setting, max_iter)
+            ):
+                remedy = 'widen it, or give alphas as a count with eps="auto"'
+                warn_of_grid_end("alpha", end, remedy)
+            self._keep_search(search, row, path)
+            warn_if_unfinished(np.append(search.converged, path.converged), *limits)
+            return self._keep(path)
+
+    def get_metadata_routing(self) -> Any:
+        """Request what `fit` needs, and the `groups` that the splitter asks for.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRequest
+        """
+        request = super().get_metadata_routing()
+        splitter = get_routing_for_object(self.cv)
+        wanted = getattr(getattr(splitter, "split", None), "requests", {}).get("groups")
+        if wanted and request.fit.requests.get("groups") is None:
+            request.fit.add_request(param="groups", alias=wanted)
+        return request
+
+    def _search(
+        self, data: Data, folds: list[Any], limits: tuple[float, int]
+    ) -> Search:
+        settings = self._settings(data)
+        is_auto = isinstance(self.eps, str) and self.eps == "auto"
+        eps = self._auto_eps if is_auto else self.eps
+        grids = [
+            alpha_grid(
+                self.alphas, eps, partial(self._alpha_max, data, each, limits[1])
+            )
+            for each in settings
+        ]
+        may_grow = is_auto and isinstance(self.alphas, numbers.Integral)
+        return _search_grid(
+            self._trace,
+            data,
+            folds,
+            np.array(grids),
+            settings,
+            limits,
+            may_grow,
+            self.n_jobs,
+        )
+
+
+def _make_folds(data: Data, cv: Any, groups: Any) -> list[Any]:
     """Return the rows on which each fold trains and tests."""
     folds = list(check_cv(cv).split(data.X, data.y, groups))
     if not folds or not all(
@@ -40,7 +151,7 @@ def make_folds(data: Data, cv: Any, groups: Any) -> list[Any]:
     return folds
 
 
-def search_grid(
+def _search_grid(
     trace: Callable[..., FusedLassoPath],
     data: Data,
     folds: list[Any],
@@ -83,7 +194,7 @@ def search_grid(
             and winning_end(grid, means[best], negligible) == "smallest"
             and grid[-1] > _SMALLEST_RATIO * grid[0]
         ):
-            return Search(grids, mse, converged, negligible)
+            return Search(settings, grids, mse, converged, negligible)
         # Each round adds about half a decade.
         ratio = grid[1] / grid[0]
         count = math.ceil(-0.5 / math.log10(ratio))
@@ -100,12 +211,3 @@ def _score_fold(
     deviances = data.loss.deviances(y, X @ path.coefs.T + path.intercepts)
     errors = np.average(deviances, axis=0, weights=weights)
     return errors, path.converged, path.coefs[-1].copy()
-
-
-def route_groups(request: Any, cv: Any) -> Any:
-    """Add to a metadata `request` the `groups` that the splitter `cv` asks for."""
-    splitter = get_routing_for_object(cv)
-    wanted = getattr(getattr(splitter, "split", None), "requests", {}).get("groups")
-    if wanted and request.fit.requests.get("groups") is None:
-        request.fit.add_request(param="groups", alias=wanted)
-    return request

@@ -1,32 +1,18 @@
 """Fused lasso regression on a design matrix."""
 
-import numbers
-from functools import partial
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusedprox._data._validation import (
-    DoubleArray,
-    as_lam,
-    as_limits,
-)
-from fusedprox._regression._fused_lasso import (
-    FusedLassoPath,
-    alpha_max,
-    trace_path,
-)
+from fusedprox._data._validation import as_lam
+from fusedprox._regression._fused_lasso import alpha_max, trace_path
 from fusedprox._regression._linear import Data
+from fusedprox._regression._path import FusedLassoPath
 from fusedprox._runtime._warnings import warn_of_grid_end, winning_end
-from fusedprox.estimators._checks import fitting
-from fusedprox.estimators._cross_validation import make_folds, route_groups, search_grid
-from fusedprox.estimators._fused_lasso_path import (
-    alpha_grid,
-    as_grid,
-    warn_if_unfinished,
-)
+from fusedprox.estimators._cross_validation import CrossValidatedRegressor, Search
 from fusedprox.estimators._linear import LinearRegressor
+from fusedprox.estimators._linear_checks import as_grid
 
 
 class FusedLasso(LinearRegressor):
@@ -112,34 +98,12 @@ class FusedLasso(LinearRegressor):
         self.max_iter = max_iter
         self.warm_start = warm_start
 
-    def fit(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
-    ) -> Self:
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : array_like or sparse matrix of shape (n_samples, n_features)
-        y : array_like of shape (n_samples,)
-        sample_weight : array_like of shape (n_samples,), optional
-            A whole weight acts as that many copies of the row.
-
-        Returns
-        -------
-        FusedLasso
-            The estimator itself.
-        """
-        alphas, l1 = np.array([as_lam(self.alpha, "alpha")]), as_lam(self.l1, "l1")
-        limits = as_limits(self.tol, self.max_iter)
-        with fitting(self):
-            data = self._check_data(X, y, sample_weight, self.graph)
-            start = self._start(data.X.shape[1:])
-            path = trace_path(data, alphas, l1, *limits, start)
-            warn_if_unfinished(path.converged, *limits)
-            return self._keep(path)
+    def _solve(self, data: Data, limits: Any, start: Any) -> FusedLassoPath:
+        alphas, (tol, max_iter) = np.array([as_lam(self.alpha, "alpha")]), limits
+        return trace_path(data, alphas, as_lam(self.l1, "l1"), tol, max_iter, start)
 
 
-class FusedLassoCV(LinearRegressor):
+class FusedLassoCV(CrossValidatedRegressor):
     """`FusedLasso` with alpha, and optionally l1, chosen by cross-validation.
 
     Each fold follows a path from the largest alpha down. The pair with the least mean
@@ -198,6 +162,9 @@ class FusedLassoCV(LinearRegressor):
     40
     """
 
+    _trace, _alpha_max = staticmethod(trace_path), staticmethod(alpha_max)
+    _auto_eps = 1e-3
+
     def __init__(
         self,
         alphas: int | ArrayLike = 50,
@@ -225,85 +192,14 @@ class FusedLassoCV(LinearRegressor):
         self.max_iter = max_iter
         self.n_jobs = n_jobs
 
-    def fit(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        """Choose the strengths, and fit the model.
+    def _settings(self, data: Data) -> list[float]:
+        return as_grid(self.l1, "l1").tolist()
 
-        Parameters
-        ----------
-        X : array_like or sparse matrix of shape (n_samples, n_features)
-        y : array_like of shape (n_samples,)
-        sample_weight : array_like of shape (n_samples,), optional
-            Weighs the rows both in the fits and in their errors.
-        groups : array_like of shape (n_samples,), optional
-            For a splitter such as ``GroupKFold``.
-
-        Returns
-        -------
-        FusedLassoCV
-            The estimator itself.
-        """
-        l1s = as_grid(self.l1, "l1").tolist()
-        limits = as_limits(self.tol, self.max_iter)
-        with fitting(self):
-            data = self._check_data(X, y, sample_weight, self.graph)
-            path, converged = self._choose(data, groups, l1s, limits)
-            warn_if_unfinished(converged, *limits)
-            return self._keep(path)
-
-    def get_metadata_routing(self) -> Any:
-        """Request what `fit` needs, and the `groups` that the splitter asks for.
-
-        Returns
-        -------
-        sklearn.utils.metadata_routing.MetadataRequest
-        """
-        return route_groups(super().get_metadata_routing(), self.cv)
-
-    def _choose(
-        self, data: Data, groups: Any, l1s: list[float], limits: tuple[float, int]
-    ) -> tuple[FusedLassoPath, Any]:
-        """Set the strengths. Return the fit at them, and which fits converged."""
-        folds = make_folds(data, self.cv, groups)
-        is_auto = isinstance(self.eps, str) and self.eps == "auto"
-        eps = 1e-3 if is_auto else self.eps
-        grids = np.array(
-            [
-                alpha_grid(self.alphas, eps, partial(alpha_max, data, l1, limits[1]))
-                for l1 in l1s
-            ]
-        )
-        is_count = isinstance(self.alphas, numbers.Integral)
-        search = search_grid(
-            trace_path,
-            data,
-            folds,
-            grids,
-            l1s,
-            limits,
-            is_auto and is_count,
-            self.n_jobs,
-        )
-        grids, errors = search.grids, search.mse.mean(2)
-        row, column = np.unravel_index(errors.argmin(), grids.shape)
-        path = trace_path(data, grids[row, [column]], l1s[row], *limits)
-
-        self.alpha_, self.l1_ = float(grids[row, column]), l1s[row]
+    def _keep_search(self, search: Search, row: int, path: FusedLassoPath) -> None:
         rows = slice(None) if np.ndim(self.l1) else 0
-        self.alphas_: DoubleArray = grids[rows]
-        self.mse_path_: DoubleArray = search.mse[rows]
-        end = winning_end(grids[row], errors[row], search.negligible)
-        # From alpha_max up all is fused, and a larger alpha changes nothing.
-        if end == "smallest" or (
-            end and self.alpha_ < alpha_max(data, self.l1_, limits[1])
-        ):
-            warn_of_grid_end("alpha", end, 'widen it, or use alphas=50 with eps="auto"')
-        end = winning_end(l1s, errors.min(1), search.negligible)
+        self.alphas_, self.mse_path_ = search.grids[rows], search.mse[rows]
+        l1s = search.settings
+        self.l1_: float = l1s[row]
+        end = winning_end(l1s, search.mse.mean(2).min(1), search.negligible)
         if end == "smallest" or (end and path.coefs.any()):
             warn_of_grid_end("l1", end, "widen it")
-        return path, np.append(search.converged, path.converged)

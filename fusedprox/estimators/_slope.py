@@ -1,25 +1,16 @@
 """SLOPE: regression with the sorted L1 penalty."""
 
-import numbers
-from functools import partial
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusedprox._data._validation import (
-    DoubleArray,
-    as_doubles,
-    as_lam,
-    as_limits,
-    check_choice,
-)
+from fusedprox._data._validation import DoubleArray, as_doubles, as_lam, check_choice
 from fusedprox._operators._weight_sequences import bh_weights, oscar_weights
+from fusedprox._regression._linear import Data
+from fusedprox._regression._path import FusedLassoPath
 from fusedprox._regression._slope import slope_alpha_max, trace_slope
-from fusedprox._runtime._warnings import warn_of_grid_end, winning_end
-from fusedprox.estimators._checks import fitting
-from fusedprox.estimators._cross_validation import make_folds, route_groups, search_grid
-from fusedprox.estimators._fused_lasso_path import alpha_grid, warn_if_unfinished
+from fusedprox.estimators._cross_validation import CrossValidatedRegressor
 from fusedprox.estimators._linear import LinearRegressor
 
 
@@ -115,35 +106,13 @@ class Slope(LinearRegressor):
         self.max_iter = max_iter
         self.warm_start = warm_start
 
-    def fit(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
-    ) -> Self:
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : array_like or sparse matrix of shape (n_samples, n_features)
-        y : array_like of shape (n_samples,)
-        sample_weight : array_like of shape (n_samples,), optional
-            A whole weight acts as that many copies of the row.
-
-        Returns
-        -------
-        Slope
-            The estimator itself.
-        """
-        alphas = np.array([as_lam(self.alpha, "alpha")])
-        limits = as_limits(self.tol, self.max_iter)
-        with fitting(self):
-            data = self._check_data(X, y, sample_weight, None)
-            weights = slope_weights(self.weights, self.q, data.X.shape[1])
-            start = self._start(weights.shape)
-            path = trace_slope(data, alphas, weights, *limits, start)
-            warn_if_unfinished(path.converged, *limits)
-            return self._keep(path)
+    def _solve(self, data: Data, limits: Any, start: Any) -> FusedLassoPath:
+        alphas, (tol, max_iter) = np.array([as_lam(self.alpha, "alpha")]), limits
+        weights = slope_weights(self.weights, self.q, data.X.shape[1])
+        return trace_slope(data, alphas, weights, tol, max_iter, start)
 
 
-class SlopeCV(LinearRegressor):
+class SlopeCV(CrossValidatedRegressor):
     """`Slope` with alpha chosen by cross-validation.
 
     Each fold follows a path from the largest alpha down. The alpha with the least mean
@@ -191,6 +160,9 @@ class SlopeCV(LinearRegressor):
     array([ 7, 40])
     """
 
+    _trace, _alpha_max = staticmethod(trace_slope), staticmethod(slope_alpha_max)
+    _auto_eps = 1e-2
+
     def __init__(
         self,
         alphas: int | ArrayLike = 30,
@@ -218,67 +190,5 @@ class SlopeCV(LinearRegressor):
         self.max_iter = max_iter
         self.n_jobs = n_jobs
 
-    def fit(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        """Choose alpha, and fit the model.
-
-        Parameters
-        ----------
-        X : array_like or sparse matrix of shape (n_samples, n_features)
-        y : array_like of shape (n_samples,)
-        sample_weight : array_like of shape (n_samples,), optional
-            Weighs the rows both in the fits and in their errors.
-        groups : array_like of shape (n_samples,), optional
-            For a splitter such as ``GroupKFold``.
-
-        Returns
-        -------
-        SlopeCV
-            The estimator itself.
-        """
-        limits = as_limits(self.tol, self.max_iter)
-        is_auto = isinstance(self.eps, str) and self.eps == "auto"
-        may_grow = is_auto and isinstance(self.alphas, numbers.Integral)
-        with fitting(self):
-            data = self._check_data(X, y, sample_weight, None)
-            weights = slope_weights(self.weights, self.q, data.X.shape[1])
-            folds = make_folds(data, self.cv, groups)
-            largest = partial(slope_alpha_max, data, weights, limits[1])
-            grids = alpha_grid(self.alphas, 1e-2 if is_auto else self.eps, largest)[
-                None
-            ]
-            search = search_grid(
-                trace_slope,
-                data,
-                folds,
-                grids,
-                [weights],
-                limits,
-                may_grow,
-                self.n_jobs,
-            )
-            self.alphas_: DoubleArray = search.grids[0]
-            self.mse_path_: DoubleArray = search.mse[0]
-            errors = self.mse_path_.mean(1)
-            self.alpha_ = float(self.alphas_[errors.argmin()])
-            path = trace_slope(data, np.array([self.alpha_]), weights, *limits)
-            end = winning_end(self.alphas_, errors, search.negligible)
-            if end == "smallest" or (end and path.coefs.any()):
-                remedy = 'widen it, or use alphas=30 with eps="auto"'
-                warn_of_grid_end("alpha", end, remedy)
-            warn_if_unfinished(np.append(search.converged, path.converged), *limits)
-            return self._keep(path)
-
-    def get_metadata_routing(self) -> Any:
-        """Request what `fit` needs, and the `groups` that the splitter asks for.
-
-        Returns
-        -------
-        sklearn.utils.metadata_routing.MetadataRequest
-        """
-        return route_groups(super().get_metadata_routing(), self.cv)
+    def _settings(self, data: Data) -> list[DoubleArray]:
+        return [slope_weights(self.weights, self.q, data.X.shape[1])]

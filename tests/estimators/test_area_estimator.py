@@ -2,7 +2,7 @@
 
 import pickle
 import re
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -188,3 +188,15 @@ def test_grid_search_in_a_pipeline():
 def test_bad_parameters(parameters, message):
     with pytest.raises(ValueError, match=message):
         FusedAreaRegressor(TOWNS, "town").set_params(**parameters).fit(*sales_table())
+
+
+@pytest.mark.parametrize("labels", [[400, 410, 420], [0, 1, 2], ["a", "b", "c"]])
+def test_reordered_columns_are_refused_whatever_their_labels(labels):
+    X, y, areas, graph = small_problem(p=3).values()
+    frame = pd.DataFrame(X, columns=labels)
+    fit, model = fused_regression(frame, y, areas, graph), FusedAreaRegressor()
+    assert_allclose(fit.predict(frame, areas), fit.predict(X, areas))
+    calls = [partial(method, areas=areas) for method in (fit.predict, fit.design)]
+    for call in [*calls, model.fit(frame, y).predict]:
+        with pytest.raises(ValueError, match="order"):
+            call(frame[labels[::-1]])

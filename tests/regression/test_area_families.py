@@ -1,6 +1,7 @@
 """Area regression for counts, proportions and positive responses."""
 
 import cvxpy as cp
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -14,7 +15,8 @@ from scipy import sparse
 from scipy.special import expit
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from fusedprox import Graph, fused_regression, prox_tv_graph
+from fusedprox import ConvergenceWarning, Graph, fused_regression, prox_tv_graph
+from fusedprox._regression._tuning import Tuner
 from fusedprox.estimators import FusedAreaRegressor
 
 KAPPA = 0.4
@@ -49,8 +51,8 @@ def with_kappa(arguments):
     return arguments | {"dispersion": KAPPA if is_needed else None}
 
 
-@every_family
-def test_against_cvxpy(family):
+def penalised_problem(family, lam_group):
+    """Return a fit's arguments, and CVXPY's objective, minimum and coefficients."""
     arguments = with_kappa(problem(family, 72))
     X, y, areas, e, graph = map(arguments.get, ("X", "y", "areas", "exposure", "graph"))
     s, groups = np.arange(72) % 5 / 2, [[0, 1], [2], [3]]
@@ -68,22 +70,48 @@ def test_against_cvxpy(family):
     centred = np.sqrt(s)[:, None] * (X - np.average(X, axis=0, weights=s))
     cost = (
         s @ losses
-        + 1.5 * sum(cp.norm(centred[:, g] @ coef[g]) for g in groups)
+        + lam_group * sum(cp.norm(centred[:, g] @ coef[g]) for g in groups)
         + 0.8 * cp.norm1(effects[graph.edges[:, 0]] - effects[graph.edges[:, 1]])
     )
-    least = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
-    expected = coef.value
-    options = {"lam_group": 1.5, "lam_fuse": 0.8, "adaptive": False}
-    for form in (np.asarray, sparse.csr_array):
-        fit = fused_regression(
-            **arguments | {"X": form(X)},
-            groups=list("aabc"),
-            sample_weight=s,
-            **options,
-        )
+
+    def objective(fit):
         coef.value, effects.value = fit.coef, fit.area_effects
-        assert cost.value <= least + 1e-7 * abs(least)
-        assert_allclose(fit.coef, expected, atol=1e-3)
+        return cost.value
+
+    options = {"lam_group": lam_group, "lam_fuse": 0.8, "adaptive": False}
+    arguments |= options | {"groups": list("aabc"), "sample_weight": s}
+    least = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+    return arguments, objective, least, coef.value
+
+
+@every_family
+def test_against_cvxpy(family):
+    arguments, objective, least, coef = penalised_problem(family, 1.5)
+    for form in (np.asarray, sparse.csr_array):
+        fit = fused_regression(**arguments | {"X": form(arguments["X"])})
+        assert objective(fit) <= least + 1e-7 * abs(least)
+        assert_allclose(fit.coef, coef, atol=1e-3)
+        assert fit.gap <= 1e-9 * fit.deviance / (1 - fit.r_squared)
+
+
+@every_family
+@pytest.mark.parametrize("lam_group", [0, 1.5])
+def test_the_gap_bounds_the_error_of_an_unfinished_fit(family, lam_group, monkeypatch):
+    arguments, objective, least, _ = penalised_problem(family, lam_group)
+    arguments["dispersion"] = KAPPA
+    for newton_steps, inner_steps in (1, 300), (2, 300), (1, 0), (2, 1):
+        monkeypatch.setattr("fusedprox._regression._newton._MAX_STEPS", newton_steps)
+        monkeypatch.setattr("fusedprox._regression._joint._MAX_STEPS", inner_steps)
+        with pytest.warns(ConvergenceWarning, match="duality gap"):
+            fit = fused_regression(**arguments)
+        assert objective(fit) - least <= fit.gap < np.inf
+
+
+def test_the_gap_closes_where_curvatures_are_damped():
+    arguments = problem("gamma", 1200)
+    arguments["y"] *= np.random.default_rng(0).gamma(0.1, 10, 1200)
+    fit = fused_regression(**arguments)
+    assert fit.gap <= 1e-9 * fit.deviance / (1 - fit.r_squared)
 
 
 @every_family
@@ -163,8 +191,50 @@ def test_areas_without_events_or_exposure(family):
     fit = fused_regression(**arguments)
     assert fit.n_samples == 220
     assert -12 < fit.area_effects[0] < -3
-    free = fused_regression(**arguments, lam_group=0, lam_fuse=0)
+    with pytest.warns(UserWarning, match="means of 20 rows tend to zero"):
+        free = fused_regression(**arguments, lam_group=0, lam_fuse=0)
     assert free.area_effects[0] < -15
+
+
+@pytest.mark.filterwarnings("error")
+def test_separable_classes_warn_unless_a_penalty_holds_them():
+    arguments = problem("binomial")
+    arguments |= {"y": arguments["X"][:, 0] > 0, "exposure": None, "adaptive": False}
+    assert abs(fused_regression(**arguments, lam_group=1, lam_fuse=1).coef).max() < 10
+    with pytest.warns(UserWarning, match="separate the classes"):
+        fused_regression(**arguments, lam_group=0, lam_fuse=1)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_rates_weighted_by_their_exposures_are_tuned_as_counts_are(family):
+    arguments = problem(family, step=0.3)
+    y, e = arguments["y"], arguments["exposure"]
+    counts = fused_regression(**arguments)
+    rates = arguments | {"y": y / e, "exposure": None, "sample_weight": e}
+    fit = fused_regression(**rates)
+    assert fit.dispersion == pytest.approx(counts.dispersion)
+    assert fit.selected.tolist() == counts.selected.tolist() == [0]
+    assert_array_equal(fit.area_labels, counts.area_labels)
+    assert fit.n_regions > 1
+
+
+def test_the_tuning_of_a_response_that_is_no_count_ignores_its_units():
+    arguments = problem("gamma") | {"family": "poisson"}
+    fit = fused_regression(**arguments)
+    small = fused_regression(**arguments | {"y": 1e-6 * arguments["y"]})
+    assert_allclose(small.coef, fit.coef, atol=1e-6)
+    assert_allclose(small.dispersion, 1e-6 * fit.dispersion)
+
+
+def test_tiny_rates_and_a_tiny_kappa_change_nothing():
+    arguments = problem("poisson")
+    fit = fused_regression(**arguments, dispersion=1)
+    others = [{"exposure": 1e120 * arguments["exposure"], "dispersion": 1}] + [
+        {"family": "negative_binomial", "dispersion": kappa}
+        for kappa in (1e-99, 5e-324)
+    ]
+    for other in others:
+        assert_allclose(fused_regression(**arguments | other).coef, fit.coef, atol=1e-8)
 
 
 def test_a_predictor_that_would_overflow():
@@ -232,6 +302,18 @@ def test_the_estimator_takes_a_column_of_exposures(family):
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+def test_lazy_rows_are_read_once_a_newton_step(monkeypatch):
+    arguments, reads, steps = problem("poisson"), [], []
+    solve = Tuner.fit
+    monkeypatch.setattr(Tuner, "fit", lambda *given: steps.append(1) or solve(*given))
+    X = da.from_array(arguments["X"], chunks=-1)
+    X = X.map_blocks(lambda block: reads.append(1) or block, meta=X._meta)
+    with dask.config.set(scheduler="synchronous"):
+        fused_regression(**arguments | {"X": X}, lam_group=1, lam_fuse=1)
+    # One more pass summarises the rows, and the certificate takes the place of a step.
+    assert 3 < len(reads) <= len(steps) + 1
 
 
 @pytest.mark.process

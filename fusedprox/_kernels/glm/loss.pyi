@@ -5,7 +5,10 @@ from typing_extensions import disjoint_base
 @disjoint_base
 class Loss:
     def values(
-        self, y: NDArray[np.float64], eta: NDArray[np.float64]
+        self,
+        y: NDArray[np.float64],
+        eta: NDArray[np.float64],
+        slopes: NDArray[np.float64] | None = None,
     ) -> NDArray[np.float64]: ...
     def expand(
         self, y: NDArray[np.float64], eta: NDArray[np.float64]

@@ -24,13 +24,17 @@ cdef class Loss:
     cdef double divergence(self, double y, double eta, double slope) noexcept nogil:
         return NAN
 
-    def values(self, const double[::1] y, const double[::1] eta):
-        """Return the loss of each row."""
+    def values(
+        self, const double[::1] y, const double[::1] eta, const double[::1] slopes=None
+    ):
+        """Return the loss of each row, or with `slopes`, its Fenchel–Young gap."""
         cdef double[::1] out = np.empty(y.shape[0])
         cdef Py_ssize_t i
         with nogil:
             for i in range(y.shape[0]):
-                out[i] = self.divergence(y[i], eta[i], 0)
+                out[i] = self.divergence(
+                    y[i], eta[i], 0 if slopes is None else slopes[i]
+                )
         return out.base
 
     def expand(self, const double[::1] y, const double[::1] eta):

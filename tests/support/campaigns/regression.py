@@ -4,8 +4,15 @@ import fusedprox
 
 from support.campaigns import draw_lam, draw_values, draw_weights
 
+FAMILIES = "poisson", "binomial", "gamma", "negative_binomial"
+
 
 def draw_area_regression(rng):
+    # Each Newton step of another family costs as much as a whole Gaussian fit.
+    return draw_other_family(rng) if rng.random() < 0.1 else draw_gaussian(rng)
+
+
+def draw_gaussian(rng):
     n, m, p = rng.integers(1, 30), rng.integers(1, 8), rng.integers(1, 6)
     areas = rng.integers(m, size=n)
     X = rng.integers(-2, 3, (n, p)).astype(float)
@@ -28,19 +35,51 @@ def draw_area_regression(rng):
     }
 
 
-def check_area_regression(
-    X, y, areas, graph, groups, sample_weight, lam_group, lam_fuse
+def draw_other_family(rng):
+    """Return a problem that has a minimum: each area has a row short of certainty."""
+    problem = draw_gaussian(rng)
+    n, family = len(problem["y"]), FAMILIES[rng.integers(len(FAMILIES))]
+    exposure = rng.integers(2, 12, n).astype(float)
+    y = rng.binomial(exposure.astype(int), rng.choice([0.05, 0.5, 0.95])).astype(float)
+    first_rows = np.unique(problem["areas"], return_index=True)[1]
+    y[first_rows] = problem["sample_weight"][first_rows] = 1
+    return problem | {
+        "y": y + 0.1 * (family == "gamma"),
+        "exposure": exposure,
+        "family": family,
+        "dispersion": rng.choice([0.1, 2.0]),
+        "lam_group": problem["lam_group"] + 0.05,
+    }
+
+
+def check_area_regression(**problem):
+    (check_other_family if "family" in problem else check_gaussian)(**problem)
+
+
+def check_gaussian(X, y, areas, graph, **options):
+    fit = fusedprox.fused_regression(X, y, areas, graph, adaptive=False, **options)
+    tol = 1e-8 * (np.abs(y).max() + 1e-6)
+    check_optimality(fit, y - fit.predict(X, areas), tol, X, areas, graph, **options)
+
+
+def check_other_family(X, y, areas, graph, family, exposure, dispersion, **options):
+    model = {"family": family, "exposure": exposure, "dispersion": dispersion}
+    fit = fusedprox.fused_regression(
+        X, y, areas, graph, adaptive=False, **model, **options
+    )
+    means = fit.predict(X, areas, exposure=exposure)
+    # Minus the slope of half the deviance, in the predictor.
+    divisors = {"gamma": means, "negative_binomial": 1 + dispersion * means}
+    residuals = (y - means) / divisors.get(family, 1)
+    check_optimality(fit, residuals, 1e-6 * y.max(), X, areas, graph, **options)
+
+
+def check_optimality(
+    fit, residuals, tol, X, areas, graph, groups, sample_weight, lam_group, lam_fuse
 ):
     """Check the optimality conditions on the rows: by group, and over every cut."""
-    s, m = sample_weight, graph.n_nodes
-    options = {"lam_group": lam_group, "lam_fuse": lam_fuse, "adaptive": False}
-    fit = fusedprox.fused_regression(
-        X, y, areas, graph, groups=groups, sample_weight=s, **options
-    )
     assert fit.converged
-    tol = 1e-8 * (np.abs(y).max() + 1e-6)
-    residuals = y - fit.predict(X, areas)
-
+    s, m = sample_weight, graph.n_nodes
     centred = np.sqrt(s)[:, None] * (X - np.average(X, 0, s))
     for group in np.unique(groups):
         block, coef = centred[:, groups == group], fit.coef[groups == group]

@@ -47,6 +47,20 @@ ENTRY_POINTS = [
         **SUPERVISED,
     ),
     EntryPoint(
+        "FusedLasso.fit-poisson",
+        fitted(estimators.FusedLasso, "coef_"),
+        partial(rows, alpha=2.0, l1=1.0, loss="poisson"),
+        penalties=("alpha", "l1"),
+        **SUPERVISED,
+    ),
+    EntryPoint(
+        "Slope.fit-gamma",
+        fitted(estimators.Slope, "coef_"),
+        lambda n: rows(n, y=whole_numbers(n, seed=3) + 1, alpha=0.1, loss="gamma"),
+        penalties=("alpha",),
+        **SUPERVISED,
+    ),
+    EntryPoint(
         "FusedLassoClassifier.fit",
         partial(classified, "FusedLassoClassifier"),
         partial(labelled_rows, alpha=1.0, l1=1.0),

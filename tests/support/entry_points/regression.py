@@ -13,12 +13,27 @@ def fitted_values(X, areas, **arguments):
     return fit.predict(X, areas)
 
 
-def long_regression():
+def family_rows(n, family):
+    return {
+        "X": whole_numbers(n, 2, seed=2),
+        "y": whole_numbers(n) % 2 + whole_numbers(n) // 2 * (family == "poisson"),
+        "areas": np.arange(n) % 3,
+        "sample_weight": whole_weights(n),
+        "exposure": whole_numbers(n, seed=4) + 41,
+        "family": family,
+        "dispersion": 1.0,
+        "lam_group": 0.5,
+        "lam_fuse": 2.0,
+        "adaptive": False,
+    }
+
+
+def long_regression(**options):
     rng = np.random.default_rng(0)
     graph = fusedprox.Graph.grid((400, 400))
     areas = np.tile(np.arange(graph.n_nodes), 2)
-    X, y = rng.normal(size=(len(areas), 10)), rng.normal(size=len(areas))
-    return partial(fusedprox.fused_regression, X, y, areas, graph)
+    X, y = rng.normal(size=(len(areas), 10)), rng.poisson(5, len(areas))
+    return partial(fusedprox.fused_regression, X, y, areas, graph, **options)
 
 
 def long_knn():
@@ -46,6 +61,23 @@ ENTRY_POINTS = [
         choices={"criterion": "egcv", "solver": "cda"},
         traits={"scale", "shift"},
         long_call=long_regression,
+    ),
+    *(
+        EntryPoint(
+            f"fused_regression-{family}",
+            fitted_values,
+            partial(family_rows, family=family),
+            data=("y", "X"),
+            penalties=("lam_group", "lam_fuse", "dispersion"),
+            weights=("sample_weight", "exposure"),
+            sized=("X", "y", "areas", "sample_weight", "exposure"),
+            choices={"family": family},
+            traits={"product"},
+            long_call=partial(long_regression, family=family)
+            if family == "poisson"
+            else None,
+        )
+        for family in ("poisson", "binomial")
     ),
     EntryPoint(
         "Graph.knn",
