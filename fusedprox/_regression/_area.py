@@ -281,7 +281,7 @@ def fit_summary(
         labels = np.unique(labels, return_inverse=True)[1]
 
     coef, area_effects = problem.in_user_units(fit.theta, fit.effects.values)
-    kept = tuple(column_labels or ()) or None
+    kept: Any = tuple(column_labels or ()) or None
     has_names = all(isinstance(label, str) for label in kept or ())
     return FusedRegressionResult(
         coef=coef,

@@ -153,7 +153,7 @@ def _read_for_family(read: Callable[..., Rows], family: str, *blocks: Any) -> Ro
     return rows._replace(y=y, weights=weights, exposure=exposure)
 
 
-def _summarise(m: int, rows: Rows) -> Summary:
+def _summarise(m: int, rows: Any) -> Summary:
     X, y, areas, weights, exposure = rows
     columns: list[Any] = [y]
     if exposure is not None:

@@ -10,7 +10,8 @@ from support.entry_points import EntryPoint, whole_numbers, whole_weights
 def fitted_values(X, areas, **arguments):
     graph = fusedprox.Graph.chain(3)
     fit = fusedprox.fused_regression(X, areas=areas, graph=graph, **arguments)
-    return fit.predict(X, areas)
+    # At rows of one layout, since BLAS rounds a product by the layout of X.
+    return fit.predict(whole_numbers(len(areas), len(fit.coef), seed=2), areas)
 
 
 def family_rows(n, family):
