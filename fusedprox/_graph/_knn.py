@@ -11,6 +11,7 @@ from fusedprox._data._validation import DoubleArray
 from fusedprox._graph._input import Parts, canonical
 from fusedprox._graph._local_weights import local_weights
 from fusedprox._graph._products import (
+    MAX_PARTS,
     links_by_products,
     neighbors_by_products,
     product_seconds,
@@ -105,19 +106,24 @@ def _query(tree: Any, items: NDArray[Any], k: int) -> tuple[Any, Any]:
 def _connect(tree: Any, tails: Any, heads: Any, by_products: bool) -> tuple[Any, Any]:
     """Add the links of a minimum spanning tree of the components (Borůvka)."""
     count, labels = label_components(tree.n, tails, heads)
+    parts = None
     while count > 1:
-        inside, outside = _shortest_links(tree, labels, count, by_products).T
+        if parts is None and count <= MAX_PARTS:
+            parts = labels  # later components are unions of these, and less compact
+        inside, outside = _shortest_links(tree, labels, count, parts, by_products).T
         tails, heads = np.append(tails, inside), np.append(heads, outside)
         count, merged = label_components(count, labels[inside], labels[outside])
         labels = merged[labels]
     return tails, heads
 
 
-def _shortest_links(tree: Any, labels: Any, count: int, by_products: bool) -> Any:
+def _shortest_links(
+    tree: Any, labels: Any, count: int, parts: Any, by_products: bool
+) -> Any:
     """Return the ends of the shortest link out of each component but the largest."""
     largest = np.bincount(labels).argmax()
     if by_products:
-        links, tied = links_by_products(tree.data, labels)
+        links, tied = links_by_products(tree.data, labels, parts)
         if not np.delete(tied, largest).any():
             return np.delete(links, largest, axis=0)
     return np.delete(_links_by_tree(tree, labels, count, largest), largest, axis=0)

@@ -4,6 +4,7 @@ Each function also says where distances tie. The caller leaves those cases to th
 so that the graph never depends on which search was used.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ Indices = NDArray[np.intp]
 _TILE = 256
 # Squared distances this close might be ordered otherwise by the tree's rounding.
 _TIE_RELATIVE, _TIE_ABSOLUTE = 1e-9, 1e-300
+# Screening keeps a few numbers for each pair of parts, so it takes at most this many.
+MAX_PARTS = 512
 
 
 def product_seconds(n: int, p: int) -> float:
@@ -37,31 +40,68 @@ def neighbors_by_products(
 
 @np.errstate(under="ignore")
 def links_by_products(
-    points: DoubleArray, labels: Indices
+    points: DoubleArray, labels: Indices, parts: Indices | None
 ) -> tuple[Indices, NDArray[np.bool_]]:
-    """Return the ends of each component's shortest link, and whether another ties."""
-    order = np.lexsort((_toward_nearest_component(points, labels), labels))
+    """Return the ends of each component's shortest link, and whether another ties.
+
+    `parts` may divide the components further. If they are compact, and apart, only the
+    few points at which they face each other are searched.
+    """
+    order = np.argsort(labels, kind="stable")
+    if parts is not None:
+        order = order[_may_end_a_link(points, labels, parts)[order]]
     squared, pairs = _shortest_pairs(points[order], labels[order].astype(np.intp), 2)
-    ends = np.column_stack(np.divmod(pairs[:, 1], len(points)))
+    ends = np.column_stack(np.divmod(pairs[:, 1], len(order)))
     return order[ends], _last_two_tie(squared)
 
 
-def _toward_nearest_component(points: DoubleArray, labels: Indices) -> DoubleArray:
-    """Project each large component on the line to the nearest mean of another.
+def _may_end_a_link(
+    points: DoubleArray, labels: Indices, parts: Indices
+) -> NDArray[np.bool_]:
+    """Rule out points that end neither a shortest link nor one that ties with it.
 
-    In that order its tiles are slabs, and all but the front ones are soon ruled out.
+    Two points are at least as far apart as their projections on the line through the
+    means of their parts. Any one link of a component bounds its shortest from above.
     """
     from scipy.spatial.distance import cdist
 
-    projections = np.zeros(len(points))
-    large = np.flatnonzero(np.bincount(labels) > _TILE)
-    members = [np.flatnonzero(labels == label) for label in large]
+    members = np.split(np.argsort(parts, kind="stable"), np.bincount(parts).cumsum())
+    members.pop()
+    owners = labels[[rows[0] for rows in members]]
     means = np.array([points[rows].mean(axis=0) for rows in members])
-    if len(large) > 1:
-        for rows, mean in zip(members, means, strict=True):
-            nearest = cdist([mean], means)[0].argsort()[1]
-            projections[rows] = points[rows] @ (mean - means[nearest])
-    return projections
+    apart = cdist(means, means)
+    tiny = np.sqrt(_TIE_ABSOLUTE)
+
+    def advances(part: int) -> Iterator[tuple[Indices, DoubleArray]]:
+        """Yield rows of a part, and how far from its mean they lie toward each mean."""
+        lines = (means - means[part]) / np.maximum(apart[part], tiny)[:, None]
+        for start in range(0, len(members[part]), _TILE):
+            rows = members[part][start : start + _TILE]
+            yield rows, (points[rows] - means[part]) @ lines.T
+
+    # Of part a, the point front[a, b] advances furthest toward part b: by reach[a, b].
+    reach, front = np.full(apart.shape, -np.inf), np.zeros(apart.shape, np.intp)
+    for part in range(len(means)):
+        for rows, advance in advances(part):
+            further = advance.max(axis=0) > reach[part]
+            front[part, further] = rows[advance.argmax(axis=0)[further]]
+            reach[part] = np.maximum(reach[part], advance.max(axis=0))
+
+    apart_outside = np.where(owners[:, None] == owners, np.inf, apart)
+    each, nearest = np.arange(len(means)), (apart_outside - reach - reach.T).argmin(1)
+    links = points[front[each, nearest]] - points[front[nearest, each]]
+    bounds = np.full(owners.max() + 1, np.inf)
+    np.minimum.at(bounds, owners, np.linalg.norm(links, axis=1))
+    # No length here exceeds this sum, so a share of it covers all the rounding.
+    slack = 2 * _TIE_RELATIVE * np.ptp(points, axis=0).sum() + 4 * tiny
+    longest = np.maximum.outer(bounds[owners], bounds[owners]) + slack
+    least_advance = apart_outside - reach.T - longest
+
+    possible = np.empty(len(points), bool)
+    for part in range(len(means)):
+        for rows, advance in advances(part):
+            possible[rows] = (advance >= least_advance[part]).any(axis=1)
+    return possible
 
 
 def _last_two_tie(heaps: DoubleArray) -> NDArray[np.bool_]:

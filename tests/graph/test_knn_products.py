@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from fusedprox import Graph
-from fusedprox._graph import _knn
+from fusedprox._graph import _knn, _products
 from fusedprox._kernels.core.nearest_pairs import label_components
 
 
@@ -83,6 +83,34 @@ def test_links_need_no_tree_where_none_ties(kind):
     assert len(expected) > len(edges(X, 3, False, connect=False))
     with mock.patch.object(_knn, "_query", side_effect=AssertionError):
         assert_array_equal(edges(X, 3, True), expected)
+
+
+@pytest.mark.parametrize("kind", UNTIED | TIED)
+@pytest.mark.parametrize("n_parts", [2, 9])
+def test_screening_keeps_the_ends_of_every_shortest_link(kind, n_parts):
+    X = (UNTIED | TIED)[kind](np.random.default_rng(3), 600, 6).astype(float)
+    _, parts = np.unique(cdist(X, X[:n_parts]).argmin(axis=1), return_inverse=True)
+    parts[-2:] = parts.max() + np.arange(1, 3)
+    labels = parts // 2
+    distances = np.where(labels[:, None] == labels, np.inf, cdist(X, X))
+    possible = _products._may_end_a_link(X, labels, parts)
+    for label in range(labels.max() + 1):
+        shortest = distances[labels == label].min()
+        tied = (labels[:, None] == label) & (distances <= shortest * (1 + 5e-10))
+        assert possible[np.argwhere(tied)].all()
+
+
+def test_screening_leaves_few_points_of_far_blobs():
+    rng = np.random.default_rng(0)
+    labels = rng.integers(4, size=2000)
+    X = rng.normal(0, 5, (4, 50))[labels] + rng.normal(size=(2000, 50))
+    assert _products._may_end_a_link(X, labels, labels).mean() < 0.2
+
+
+def test_links_among_more_components_than_screening_takes():
+    X = UNTIED["many blobs"](np.random.default_rng(4), 300, 8)
+    with mock.patch.object(_knn, "MAX_PARTS", 20):
+        assert_array_equal(edges(X, 1, True), edges(X, 1, False))
 
 
 @pytest.mark.parametrize(("seconds", "chosen"), [(1.0, True), (0.0, False)])
