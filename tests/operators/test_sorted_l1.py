@@ -95,6 +95,31 @@ def test_patterns_of_pooling_in_place(pooling, n):
     assert not np.signbit(x[x == 0]).any()
 
 
+@pytest.mark.parametrize("kind", ["normal", "cauchy", "whole", "mostly 1", "falling"])
+@pytest.mark.parametrize("n", [2**17, 2**17 + 1])
+def test_few_zeros_on_each_side_of_the_use_of_buckets(kind, n):
+    rng = np.random.default_rng(0)
+    y = rng.standard_cauchy(n) if kind == "cauchy" else rng.normal(size=n)
+    y = {
+        "whole": np.round(3 * y),
+        "mostly 1": np.where(rng.random(n) < 0.6, np.sign(y), y),
+        "falling": y[np.argsort(-abs(y))],
+    }.get(kind, y)
+    weights = np.linspace(0.15, 0.05, n)
+    x = prox_sorted_l1(y, weights)
+    assert_allclose(x, sorted_l1_reference(y, weights), rtol=1e-14, atol=1e-11)
+    assert (x == 0).any()
+    assert not np.signbit(x[x == 0]).any()
+    assert_array_equal(prox_sorted_l1(y, weights, out=y), x)
+
+
+def test_the_deepest_stack_leaves_the_places_of_the_buckets_alone():
+    n = 2**17 + 2
+    magnitudes, weights = 4.0 * n - 4 * (np.arange(n) // 2), n - np.arange(float(n))
+    y = np.random.default_rng(0).permutation(magnitudes)
+    assert_array_equal(prox_sorted_l1(y, weights), sorted_l1_reference(y, weights))
+
+
 def test_a_sample_that_misses_the_zeros():
     # Evenly spaced entries are large, so the others are sorted though they end at zero.
     y = np.where(np.arange(640) % 20 == 10, -5.0, -0.1)

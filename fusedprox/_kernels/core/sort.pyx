@@ -2,7 +2,8 @@
 
 A round maps the values to integer keys that keep their order, and distributes them by
 key. Only values that share a key can still be out of order: a few are put right by
-insertion, and many get a round of their own, over their own narrower range.
+insertion, and many get a round of their own, over their own narrower range. So does
+each of the buckets into which a long input is split first.
 
 Keys are linear in the value, which spreads most data evenly. Where an outlier or a
 heavy tail crowds them, keys come from the bit patterns instead. Each such round
@@ -12,6 +13,7 @@ settles at least 8 of the 64 bits, which bounds the depth whatever the data.
 import numpy as np
 
 from libc.float cimport DBL_MAX
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
@@ -30,15 +32,18 @@ cdef enum:
     INDEX_BITS = 16
     MAX_IN_CACHE = 1 << INDEX_BITS
     MAX_DIGIT_BITS = 11  # two histograms of this size fit the first level of cache
-    # Buckets aim at 2**12 values each. More than 2**10 of them would thrash the TLB.
-    BUCKET_SIZE_BITS = 12
-    MIN_BUCKET_BITS = 8
-    MAX_BUCKET_BITS = 10
+    FIRST_LEVEL_WORDS = 1 << 12  # and so do this many words
+    # A bucket takes consecutive keys of this many bits, up to this many values.
+    BUCKET_KEY_BITS = MAX_DIGIT_BITS + 1
+    BUCKET_SIZE = 1 << 14
+    # `list_in_buckets` spreads its keys over a sample, less a few values at each end.
+    N_SAMPLES = 1024
+    N_TRIMMED = 3
     LINEAR_ROUNDS = 3  # deeper rounds take their keys from the bit patterns
     # Keys are computed this many at a time, by a loop that vectorises.
     KEY_BATCH = 512
     # There are too many buckets for the processor to foresee their next cache lines.
-    PREFETCH_DISTANCE = 16
+    PREFETCH_BYTES = 64
     VALUES_BETWEEN_POLLS = 1 << 20
 
 
@@ -62,8 +67,8 @@ cdef struct SortRound:
 
 
 cdef struct Quantiser:
-    bint linear
-    double low, scale
+    bint linear, by_magnitude
+    double low, scale, top
     uint64_t low_bits
     int shift
 
@@ -86,6 +91,11 @@ cdef inline double from_ordered_bits(int64_t ordered) noexcept nogil:
     cdef double magnitude
     memcpy(&magnitude, &bits, sizeof(double))
     return -magnitude if ordered < 0 else magnitude
+
+
+cdef inline void prefetch_beyond(const void* address, size_t n_bytes) noexcept nogil:
+    # In integers, since it may pass the end of the array, which does no harm.
+    prefetch(<const void*>(<size_t>address + n_bytes))
 
 
 cdef inline int bit_length(uint64_t number) noexcept nogil:
@@ -127,7 +137,8 @@ cdef inline Quantiser make_quantiser(
 ) noexcept nogil:
     cdef Quantiser q
     q.low = from_ordered_bits(extent.low)
-    q.scale = ((1 << key_bits) - 0.5) / (from_ordered_bits(extent.high) - q.low)
+    q.top, q.by_magnitude = (1 << key_bits) - 0.5, False
+    q.scale = q.top / (from_ordered_bits(extent.high) - q.low)
     q.linear = linear and 0 < q.scale <= DBL_MAX
     q.low_bits = <uint64_t>extent.low
     q.shift = 0
@@ -137,32 +148,37 @@ cdef inline Quantiser make_quantiser(
 
 
 cdef inline uint32_t key_of(const Quantiser* q, double value) noexcept nogil:
-    if q.linear:
-        return <uint32_t><int32_t>((value - q.low) * q.scale)
-    return <uint32_t>((<uint64_t>ordered_bits(value) - q.low_bits) >> q.shift)
+    if not q.linear:
+        return <uint32_t>((<uint64_t>ordered_bits(value) - q.low_bits) >> q.shift)
+    value = ((-fabs(value) if q.by_magnitude else value) - q.low) * q.scale
+    value = value if value > 0 else 0.0
+    return <uint32_t><int32_t>(value if value < q.top else q.top)
 
 
 cdef inline void fill_keys(
-    Quantiser q, const double* values, Py_ssize_t n, uint32_t* keys
+    Quantiser q, const double* values, Py_ssize_t n, int digit_bits, uint32_t* keys
 ) noexcept nogil:
+    # Each half of a word gets one digit of the key.
+    cdef uint32_t mask = (1 << digit_bits) - 1, key
     cdef Py_ssize_t i
     for i in range(n):
-        keys[i] = key_of(&q, values[i])
+        key = key_of(&q, values[i])
+        keys[i] = key >> digit_bits << INDEX_BITS | key & mask
 
 
 cdef avx2_void fill_keys_avx2(
-    Quantiser q, const double* values, Py_ssize_t n, uint32_t* keys
+    Quantiser q, const double* values, Py_ssize_t n, int digit_bits, uint32_t* keys
 ) noexcept nogil:
-    fill_keys(q, values, n, keys)
+    fill_keys(q, values, n, digit_bits, keys)
 
 
 cdef inline void quantise(
-    Quantiser q, const double* values, Py_ssize_t n, uint32_t* keys
+    Quantiser q, const double* values, Py_ssize_t n, int digit_bits, uint32_t* keys
 ) noexcept nogil:
     if AVX2:
-        fill_keys_avx2(q, values, n, keys)
+        fill_keys_avx2(q, values, n, digit_bits, keys)
     else:
-        fill_keys(q, values, n, keys)
+        fill_keys(q, values, n, digit_bits, keys)
 
 
 cdef inline void counts_to_starts(uint32_t* counts, Py_ssize_t n_bins) noexcept nogil:
@@ -174,29 +190,34 @@ cdef inline void counts_to_starts(uint32_t* counts, Py_ssize_t n_bins) noexcept 
         total += count
 
 
+cdef inline Py_ssize_t insert(
+    double* values, int32_t* tags, Py_ssize_t i
+) noexcept nogil:
+    # Moves entry i back among the sorted ones before it, and returns how far.
+    cdef double value = values[i]
+    cdef int32_t tag = tags[i]
+    cdef Py_ssize_t hole = i
+    while hole > 0 and values[hole - 1] > value:
+        values[hole], tags[hole] = values[hole - 1], tags[hole - 1]
+        hole -= 1
+    values[hole], tags[hole] = value, tag
+    return i - hole
+
+
 cdef inline void insertion_sort(
     double* values, int32_t* tags, Py_ssize_t n
 ) noexcept nogil:
-    cdef Py_ssize_t i, hole
-    cdef double value
-    cdef int32_t tag
+    cdef Py_ssize_t i
     for i in range(1, n):
-        value = values[i]
-        tag = tags[i]
-        hole = i
-        while hole > 0 and values[hole - 1] > value:
-            values[hole] = values[hole - 1]
-            tags[hole] = tags[hole - 1]
-            hole -= 1
-        values[hole] = value
-        tags[hole] = tag
+        insert(values, tags, i)
 
 
-cdef inline void sort_equal_keys(
-    SortRound r, Py_ssize_t start, Py_ssize_t n, const SortScratch* scratch
+cdef inline void sort_run(
+    SortRound r, Py_ssize_t start, Py_ssize_t stop, const SortScratch* scratch
 ) noexcept nogil:
-    # Sorts, in place, the n outputs from `start` to which the round gave one key. The
-    # round has read all its input, so the scratch space is free.
+    # Sorts, in place, outputs that the round has left together. The round has read all
+    # its input, so the scratch space is free.
+    cdef Py_ssize_t n = stop - start
     cdef double* values = r.out_values + start
     cdef int32_t* tags = r.out_tags + start
     if n <= MAX_INSERTION:
@@ -209,49 +230,98 @@ cdef inline void sort_equal_keys(
     run_round(SortRound(scratch.values, scratch.tags, n, values, tags, linear), scratch)
 
 
-cdef void split_into_buckets(
+cdef void group_keys(uint32_t* counts, Py_ssize_t n, Buckets* buckets) noexcept nogil:
+    # Replaces each key's count by its bucket. Only a lone key can exceed the limit, and
+    # any two adjacent buckets do, which bounds their number.
+    cdef Py_ssize_t limit = max(BUCKET_SIZE, n // (MAX_BUCKETS // 2 - 1)), key
+    cdef Py_ssize_t b = 0, total = 0, size = 0
+    buckets.starts[0] = 0
+    for key in range(1 << BUCKET_KEY_BITS):
+        if size > 0 and counts[key] > 0 and size + counts[key] > limit:
+            b += 1
+            buckets.starts[b], size = <int32_t>total, 0
+        size += counts[key]
+        total += counts[key]
+        counts[key] = <uint32_t>b
+    buckets.count, buckets.starts[b + 1] = b + 1, <int32_t>n
+
+
+cdef int distribute(
+    SortRound r, Quantiser q, int32_t* places, Buckets* buckets, const SortScratch* s
+) noexcept nogil:
+    # Moves the values to their buckets, and either writes `places` or moves the tags.
+    cdef uint32_t* cursors = s.staged
+    cdef uint32_t* bucket_of = s.counts
+    cdef uint32_t* keys = s.keys
+    cdef Py_ssize_t n_batches = (r.n + KEY_BATCH - 1) // KEY_BATCH
+    cdef Py_ssize_t batch, start, size, i, b, place
+    memset(s.counts, 0, sizeof(uint32_t) << BUCKET_KEY_BITS)
+    for batch in range(n_batches):
+        start = batch * KEY_BATCH
+        if start % VALUES_BETWEEN_POLLS == 0 and interrupted(s.token):
+            return INTERRUPTED
+        size = min(r.n - start, KEY_BATCH)
+        quantise(q, r.values + start, size, BUCKET_KEY_BITS, keys)
+        for i in range(size):
+            prefetch_beyond(&r.values[start + i], KEY_BATCH * sizeof(double))
+            s.counts[keys[i]] += 1
+    group_keys(s.counts, r.n, buckets)
+    memcpy(cursors, buckets.starts, buckets.count * sizeof(int32_t))
+
+    for batch in range(n_batches):
+        start = batch * KEY_BATCH
+        if start % VALUES_BETWEEN_POLLS == 0 and interrupted(s.token):
+            return INTERRUPTED
+        size = min(r.n - start, KEY_BATCH)
+        quantise(q, r.values + start, size, BUCKET_KEY_BITS, keys)
+        for i in range(start, start + size):
+            b = bucket_of[keys[i - start]]
+            place = cursors[b]
+            cursors[b] += 1
+            prefetch_beyond(&r.values[i], KEY_BATCH * sizeof(double))
+            prefetch_beyond(&r.out_values[place], PREFETCH_BYTES)
+            r.out_values[place] = r.values[i]
+            if places:
+                places[i] = <int32_t>place
+            else:
+                prefetch_beyond(&r.out_tags[place], PREFETCH_BYTES)
+                r.out_tags[place] = r.tags[i] if r.tags else <int32_t>i
+    return OK
+
+
+cdef void sort_by_buckets(
     SortRound r, const Extent* extent, const SortScratch* scratch
 ) noexcept nogil:
-    cdef int key_bits = bit_length(r.n >> BUCKET_SIZE_BITS)
-    key_bits = min(max(key_bits, MIN_BUCKET_BITS), MAX_BUCKET_BITS)
-    cdef Quantiser q = make_quantiser(extent, key_bits, r.linear_rounds > 0)
-    cdef uint32_t[1 << MAX_BUCKET_BITS] ends
-    cdef uint32_t* keys = scratch.keys
-    cdef Py_ssize_t n_buckets = 1 << key_bits, start = 0, size, i, place, ahead, b
-
-    memset(ends, 0, n_buckets * sizeof(uint32_t))
-    while start < r.n:
-        if start % VALUES_BETWEEN_POLLS == 0 and interrupted(scratch.token):
+    cdef Quantiser q = make_quantiser(extent, BUCKET_KEY_BITS, r.linear_rounds > 0)
+    cdef Buckets buckets
+    cdef Py_ssize_t b
+    if distribute(r, q, NULL, &buckets, scratch) != OK:
+        return
+    for b in range(buckets.count):
+        if interrupted(scratch.token):
             return
-        size = min(r.n - start, KEY_BATCH)
-        quantise(q, r.values + start, size, keys)
-        for i in range(size):
-            ends[keys[i]] += 1
-        start += size
-    counts_to_starts(ends, n_buckets)
+        sort_run(r, buckets.starts[b], buckets.starts[b + 1], scratch)
 
-    start = 0
-    while start < r.n:
-        if start % VALUES_BETWEEN_POLLS == 0 and interrupted(scratch.token):
-            return
-        size = min(r.n - start, KEY_BATCH)
-        quantise(q, r.values + start, size, keys)
-        for i in range(size):
-            place = ends[keys[i]]
-            ends[keys[i]] += 1
-            ahead = min(place + PREFETCH_DISTANCE, r.n - 1)
-            prefetch(&r.out_values[ahead])
-            prefetch(&r.out_tags[ahead])
-            r.out_values[place] = r.values[start + i]
-            r.out_tags[place] = r.tags[start + i] if r.tags else <int32_t>(start + i)
-        start += size
 
-    start = 0
-    for b in range(n_buckets):
-        if ends[b] - start > MAX_INSERTION and interrupted(scratch.token):
-            return
-        sort_equal_keys(r, start, ends[b] - start, scratch)
-        start = ends[b]
+cdef inline bint fetch_values(SortRound r) noexcept nogil:
+    # Replaces the indices in out_tags by their values and tags, and tells whether these
+    # are sorted. It inserts a value that comes late, until that has cost n moves.
+    cdef Py_ssize_t moves = 0, i = 0, source
+    cdef double largest = -INFINITY, value
+    while i < r.n:
+        while i < r.n:
+            source = r.out_tags[i]
+            r.out_values[i] = value = r.values[source]
+            if r.tags:
+                r.out_tags[i] = r.tags[source]
+            if value < largest:
+                break
+            largest = value
+            i += 1
+        if i < r.n and moves < r.n:
+            moves += insert(r.out_values, r.out_tags, i)
+        i += 1
+    return moves < r.n
 
 
 cdef void sort_in_cache(
@@ -260,38 +330,40 @@ cdef void sort_in_cache(
     # At least 32 keys for each value, so that few values share one.
     cdef int digit_bits = min((bit_length(r.n) + 6) // 2, MAX_DIGIT_BITS)
     cdef Quantiser q = make_quantiser(extent, 2 * digit_bits, r.linear_rounds > 0)
-    cdef Py_ssize_t n = r.n, n_bins = 1 << digit_bits, i, source, place, start, stop
+    cdef Py_ssize_t n = r.n, n_bins = 1 << digit_bits, i, place, start, stop
     cdef uint32_t* low_starts = scratch.counts
     cdef uint32_t* high_starts = scratch.counts + n_bins
     cdef uint32_t* keys = scratch.keys
     cdef uint32_t* staged = scratch.staged
-    cdef uint32_t mask = <uint32_t>(n_bins - 1), key
+    cdef uint32_t mask = MAX_IN_CACHE - 1, key
 
-    quantise(q, r.values, n, keys)
+    quantise(q, r.values, n, digit_bits, keys)
     memset(scratch.counts, 0, 2 * n_bins * sizeof(uint32_t))
     for i in range(n):
         key = keys[i]
         low_starts[key & mask] += 1
-        high_starts[key >> digit_bits] += 1
+        high_starts[key >> INDEX_BITS] += 1
     counts_to_starts(low_starts, n_bins)
     counts_to_starts(high_starts, n_bins)
 
     # The passes move one word for each value: its index and, at first, its high digit.
+    # Stores that miss the cache wait for one another, but their prefetches do not.
     for i in range(n):
         key = keys[i]
         place = low_starts[key & mask]
         low_starts[key & mask] += 1
-        staged[place] = (key >> digit_bits << INDEX_BITS) | <uint32_t>i
+        if n > FIRST_LEVEL_WORDS:
+            prefetch(&staged[place])
+        staged[place] = key & ~mask | <uint32_t>i
     for i in range(n):
-        key = staged[i] >> INDEX_BITS
-        place = high_starts[key]
-        high_starts[key] += 1
-        r.out_tags[place] = staged[i] & (MAX_IN_CACHE - 1)
-    for i in range(n):
-        source = r.out_tags[i]
-        r.out_values[i] = r.values[source]
-        if r.tags:
-            r.out_tags[i] = r.tags[source]
+        key = staged[i]
+        place = high_starts[key >> INDEX_BITS]
+        high_starts[key >> INDEX_BITS] += 1
+        if n > FIRST_LEVEL_WORDS:
+            prefetch(&r.out_tags[place])
+        r.out_tags[place] = key & mask
+    if fetch_values(r):
+        return
 
     # Invariant: out_values[:i] is sorted. A descent lies inside a run of one key.
     i = 1
@@ -303,7 +375,7 @@ cdef void sort_in_cache(
                 start -= 1
             while stop < n and key_of(&q, r.out_values[stop]) == key:
                 stop += 1
-            sort_equal_keys(r, start, stop - start, scratch)
+            sort_run(r, start, stop, scratch)
             i = stop
         i += 1
 
@@ -325,12 +397,25 @@ cdef void run_round(SortRound r, const SortScratch* scratch) noexcept nogil:
     elif r.n <= MAX_IN_CACHE:
         sort_in_cache(r, &extent, scratch)
     else:
-        split_into_buckets(r, &extent, scratch)
+        sort_by_buckets(r, &extent, scratch)
 
 
 cdef size_t sort_workspace_bytes(Py_ssize_t n) noexcept nogil:
     cdef size_t words = n + 2 * min(n, MAX_IN_CACHE) + (2 << MAX_DIGIT_BITS)
     return (n + (words + 1) // 2) * sizeof(double)
+
+
+cdef SortScratch scratch_in(
+    void* workspace, Py_ssize_t n, StopToken* token
+) noexcept nogil:
+    cdef SortScratch scratch
+    scratch.values = <double*>workspace
+    scratch.tags = <int32_t*>(scratch.values + n)
+    scratch.keys = <uint32_t*>(scratch.tags + n)
+    scratch.staged = scratch.keys + min(n, MAX_IN_CACHE)
+    scratch.counts = scratch.staged + min(n, MAX_IN_CACHE)
+    scratch.token = token
+    return scratch
 
 
 cdef int sort_tagged(
@@ -342,17 +427,39 @@ cdef int sort_tagged(
     void* workspace,
     StopToken* token=NULL,
 ) noexcept nogil:
-    cdef SortScratch scratch
-    scratch.values = <double*>workspace
-    scratch.tags = <int32_t*>(scratch.values + n)
-    scratch.keys = <uint32_t*>(scratch.tags + n)
-    scratch.staged = scratch.keys + min(n, MAX_IN_CACHE)
-    scratch.counts = scratch.staged + min(n, MAX_IN_CACHE)
-    scratch.token = token
+    cdef SortScratch scratch = scratch_in(workspace, n, token)
     run_round(
         SortRound(values, tags, n, sorted_values, sorted_tags, LINEAR_ROUNDS), &scratch
     )
     return INTERRUPTED if n > MAX_IN_CACHE and interrupted(token) else OK
+
+
+cdef int list_in_buckets(
+    const double* values,
+    Py_ssize_t n,
+    bint by_magnitude,
+    double* listed,
+    int32_t* places,
+    Buckets* buckets,
+    void* workspace,
+    StopToken* token,
+) noexcept nogil:
+    cdef SortScratch scratch = scratch_in(workspace, MAX_BUCKETS, token)
+    cdef double* sample = listed + N_SAMPLES  # the outputs are free as yet
+    cdef double value
+    cdef Py_ssize_t i
+    for i in range(N_SAMPLES):
+        value = values[i * (n // N_SAMPLES)]
+        listed[i] = -fabs(value) if by_magnitude else value
+    sort_tagged(listed, NULL, N_SAMPLES, sample, places, workspace)
+    cdef Quantiser q = Quantiser(
+        linear=True, by_magnitude=by_magnitude, low=sample[N_TRIMMED], scale=0,
+        top=(1 << BUCKET_KEY_BITS) - 0.5, low_bits=0, shift=0,
+    )
+    q.scale = min(q.top / fabs(sample[N_SAMPLES - 1 - N_TRIMMED] - q.low), DBL_MAX)
+    return distribute(
+        SortRound(values, NULL, n, listed, NULL, 0), q, places, buckets, &scratch
+    )
 
 
 def sort(const double[::1] values):

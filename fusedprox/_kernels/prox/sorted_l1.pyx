@@ -7,13 +7,14 @@ relaxation", 2012.
 
 If every magnitude from some rank down is at most its weight, all those end at zero and
 move no other. A histogram finds such a rank, so that only the rest need sorting.
+Where that would save little, a long vector is sorted in buckets that fit the cache.
 """
 
 cimport numpy as cnp
 from libc.float cimport DBL_MAX
-from libc.math cimport fabs
+from libc.math cimport copysign, fabs
 from libc.stdint cimport int32_t, uint32_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from fusedprox._kernels.core.batch cimport LineOperator
 from fusedprox._kernels.core.interrupt cimport POLL_MASK, StopToken, interrupted
@@ -25,7 +26,13 @@ from fusedprox._kernels.core.pooling cimport (
     single_block,
 )
 from fusedprox._kernels.core.simd cimport prefetch
-from fusedprox._kernels.core.sort cimport sort_tagged, sort_workspace_bytes
+from fusedprox._kernels.core.sort cimport (
+    MIN_BUCKETED,
+    Buckets,
+    list_in_buckets,
+    sort_tagged,
+    sort_workspace_bytes,
+)
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 from fusedprox._kernels.core.vector cimport is_plain_vector
 from fusedprox._kernels.prox.tv1d cimport shrunk
@@ -37,12 +44,24 @@ cdef enum:
     ENTRIES_A_BIN = 4  # finer bins would cost more than the sorting that they save
     # Fewer entries than this are sorted without a histogram.
     MIN_SCREENED = 32
-    # So are any, if under a quarter of this many samples are below the first weight.
+    # So are any, if under a quarter of this many samples are below the first weight,
+    # or under half where buckets make the full sort cheaper.
     N_SAMPLES = 32
     PREFETCH_DISTANCE = 32  # entries ahead, to cover the latency of memory
+    CACHE_LINE = 8  # doubles
+    SIGN_BATCH = 64  # so few that the processor overlaps the loops which take turns
 
 # A first weight above this outweighs the sum of any data.
 cdef double MAX_WEIGHT = 1e160
+
+
+# A key is minus a magnitude, so that keys rise as magnitudes fall. While they are
+# pooled, the last two arrays hold the stack, of at most n / 2 blocks.
+cdef struct SortViews:
+    double* keys
+    int32_t* tags
+    double* unsorted
+    void* scratch
 
 
 cdef bint weights_fall(const double* weights, Py_ssize_t n) noexcept nogil:
@@ -66,7 +85,7 @@ cdef double zero_threshold(
         return lowest
     for i in range(N_SAMPLES):
         n_small += fabs(y[(2 * i + 1) * n // (2 * N_SAMPLES)]) <= weights[0]
-    if 4 * n_small < N_SAMPLES:
+    if (2 if n > MIN_BUCKETED else 4) * n_small < N_SAMPLES:
         return -1.0
     width = (weights[0] - lowest) / n_bins
     scale = 1.0 / width
@@ -160,8 +179,133 @@ cdef int write_entries(
 
 
 cdef size_t sorted_l1_workspace_bytes(Py_ssize_t n) noexcept nogil:
-    # The unsorted tags and the sort's 12 bytes an entry also hold n / 2 blocks.
-    return 2 * n * sizeof(double) + sort_workspace_bytes(n)
+    return (2 * n + (n + 1) // 2) * sizeof(double) + sort_workspace_bytes(n)
+
+
+cdef inline SortViews views_in(void* workspace, Py_ssize_t n) noexcept nogil:
+    cdef double* keys = <double*>workspace
+    cdef double* unsorted = keys + n + (n + 1) // 2
+    return SortViews(keys, <int32_t*>(keys + n), unsorted, unsorted + n)
+
+
+cdef int solve_screened(
+    const double* y,
+    const double* weights,
+    Py_ssize_t n,
+    double threshold,
+    double* out,
+    SortViews v,
+    StopToken* token,
+) noexcept nogil:
+    # Sorts only the magnitudes above the threshold.
+    cdef int32_t* tags = <int32_t*>v.unsorted
+    cdef Py_ssize_t kept = 0, i, k
+    cdef double value
+    for i in range(n):
+        tags[kept] = <int32_t>i
+        kept += fabs(y[i]) > threshold
+    # The sort reads its keys from `out`, to spare fresh memory.
+    for k in range(kept):
+        value = y[tags[k]]
+        out[k], tags[k] = -fabs(value), tag_of(tags[k], value)
+    if sort_tagged(out, tags, kept, v.keys, v.tags, v.scratch, token) != OK:
+        return INTERRUPTED
+    for k in range(kept):
+        v.keys[k] += weights[k]
+    if make_rising(v.keys, kept, <PooledBlock*>v.unsorted, token) != OK:
+        return INTERRUPTED
+    while kept > 0 and v.keys[kept - 1] >= 0:
+        kept -= 1
+    memset(out, 0, n * sizeof(double))
+    return write_entries(v.keys, <uint32_t*>v.tags, kept, out, token)
+
+
+cdef inline int sort_and_shrink(
+    const double* y,
+    const double* weights,
+    Py_ssize_t start,
+    Py_ssize_t stop,
+    SortViews v,
+    StopToken* token,
+) noexcept nogil:
+    # For entries that have the ranks start..stop among them. Tags count from `start`.
+    cdef Py_ssize_t n = stop - start, k
+    for k in range(n):
+        v.unsorted[k] = -fabs(y[start + k])
+    cdef int status = sort_tagged(
+        v.unsorted, NULL, n, v.keys + start, v.tags + start, v.scratch, token
+    )
+    for k in range(start, stop):
+        v.keys[k] += weights[k]
+    return status
+
+
+cdef inline void unsort(SortViews v, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(start, stop):
+        prefetch(&v.unsorted[v.tags[k]])  # or stores that miss would wait in turn
+        v.unsorted[v.tags[k]] = v.keys[k]
+
+
+cdef inline void give_signs(
+    const double* keys, const double* y, Py_ssize_t n, double* out
+) noexcept nogil:
+    # Adding zero turns a negative zero into a positive one.
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = copysign(keys[i] if keys[i] < 0 else 0.0, y[i]) + 0.0
+
+
+cdef int solve_whole(
+    const double* y, const double* weights, Py_ssize_t n, double* out, SortViews v,
+    StopToken* token,
+) noexcept nogil:
+    if sort_and_shrink(y, weights, 0, n, v, token) != OK:
+        return INTERRUPTED
+    if make_rising(v.keys, n, <PooledBlock*>v.unsorted, token) != OK:
+        return INTERRUPTED
+    unsort(v, 0, n)
+    give_signs(v.unsorted, y, n, out)
+    return OK
+
+
+cdef int solve_by_buckets(
+    const double* y, const double* weights, Py_ssize_t n, double* out, SortViews v,
+    StopToken* token,
+) noexcept nogil:
+    # Each bucket is sorted, and later unsorted, in its place within `v.keys`. The
+    # stack, and the sort of up to n / 2 entries, leave the end of the scratch free.
+    cdef int32_t* places = <int32_t*>(<char*>v.scratch + sort_workspace_bytes(n)) - n
+    cdef Buckets buckets
+    cdef const int32_t* starts = buckets.starts
+    cdef Py_ssize_t start = 0, size, b, i
+    if list_in_buckets(y, n, True, v.keys, places, &buckets, v.scratch, token) != OK:
+        return INTERRUPTED
+    for b in range(buckets.count):
+        if starts[b + 1] - starts[b] > n // 2:
+            return solve_whole(y, weights, n, out, v, token)
+        sort_and_shrink(v.keys, weights, starts[b], starts[b + 1], v, token)
+        if interrupted(token):
+            return INTERRUPTED
+    if make_rising(v.keys, n, <PooledBlock*>v.unsorted, token) != OK:
+        return INTERRUPTED
+    for b in range(buckets.count):
+        if interrupted(token):
+            return INTERRUPTED
+        unsort(v, starts[b], starts[b + 1])
+        memcpy(
+            v.keys + starts[b], v.unsorted, (starts[b + 1] - starts[b]) * sizeof(double)
+        )
+    while start < n:
+        if start & POLL_MASK == 0 and interrupted(token):
+            return INTERRUPTED
+        size = min(n - start, SIGN_BATCH)
+        for i in range(size):
+            prefetch(&v.keys[places[start + i] + CACHE_LINE])
+            v.unsorted[i] = v.keys[places[start + i]]
+        give_signs(v.unsorted, y + start, size, out + start)
+        start += size
+    return OK
 
 
 cdef int solve_sorted_l1(
@@ -172,53 +316,19 @@ cdef int solve_sorted_l1(
     void* workspace,
     StopToken* token=NULL,
 ) noexcept nogil:
-    cdef Py_ssize_t kept = 0, nonzero, i, k
-    cdef double threshold = weights[0], value
+    cdef double threshold = weights[0]
+    cdef Py_ssize_t i
     if threshold == weights[n - 1] or threshold > MAX_WEIGHT:
         for i in range(n):
             out[i] = shrunk(y[i], threshold)
         return OK
-
-    # The sort reads its keys from `out`, to spare fresh memory, and the stack of blocks
-    # takes over from its tags and scratch space.
-    cdef double* keys = out
-    cdef double* sorted_keys = <double*>workspace
-    cdef int32_t* sorted_tags = <int32_t*>(sorted_keys + n)
-    cdef int32_t* tags = sorted_tags + n
-    cdef void* scratch = tags + n
-    cdef PooledBlock* stack = <PooledBlock*>(tags + n % 2)
-
-    # A key is minus a magnitude, so that keys rise as magnitudes fall.
+    cdef SortViews v = views_in(workspace, n)
     threshold = zero_threshold(y, weights, n)
-    if threshold < 0:
-        kept = n
-        for i in range(n):
-            tags[i] = tag_of(i, y[i])
-        for i in range(n):
-            keys[i] = -fabs(y[i])
-    else:
-        for i in range(n):
-            tags[kept] = <int32_t>i
-            kept += fabs(y[i]) > threshold
-        for k in range(kept):
-            value = y[tags[k]]
-            keys[k], tags[k] = -fabs(value), tag_of(tags[k], value)
-    if sort_tagged(keys, tags, kept, sorted_keys, sorted_tags, scratch, token) != OK:
-        return INTERRUPTED
-    for k in range(kept):
-        sorted_keys[k] += weights[k]
-    if make_rising(sorted_keys, kept, stack, token) != OK:
-        return INTERRUPTED
-
-    nonzero = kept
-    while nonzero > 0 and sorted_keys[nonzero - 1] >= 0:
-        nonzero -= 1
-    if kept < n:
-        memset(out, 0, n * sizeof(double))
-    else:
-        for k in range(nonzero, n):
-            out[<uint32_t>sorted_tags[k] >> 1] = 0.0
-    return write_entries(sorted_keys, <uint32_t*>sorted_tags, nonzero, out, token)
+    if threshold >= 0:
+        return solve_screened(y, weights, n, threshold, out, v, token)
+    if n > MIN_BUCKETED:
+        return solve_by_buckets(y, weights, n, out, v, token)
+    return solve_whole(y, weights, n, out, v, token)
 
 
 def are_falling_weights(weights, Py_ssize_t n):
