@@ -6,12 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from fusedprox._data._validation import DoubleArray, FloatArray
-from fusedprox._kernels.clustering.cpaint import (
-    largest_lam,
-    sort_columns,
-    trace_columns,
-)
-from fusedprox._kernels.clustering.fusion import fuse_columns
+from fusedprox._kernels.clustering.cpaint import sort_columns, trace_columns
+from fusedprox._kernels.clustering.fusion import fuse_columns, largest_lam
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._runtime._threads import run_ranges, thread_count
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fusedprox import cluster_tree, clusterpath
 from fusedprox._clustering._columns import SortedColumns
-from fusedprox._kernels.clustering.cpaint import largest_lam
+from fusedprox._kernels.clustering.fusion import largest_lam
 from fusedprox._kernels.core.interrupt import Interrupt, Stopped
 
 from support.complete import column_reference, first_seen_labels, point_sets

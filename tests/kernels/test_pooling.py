@@ -34,23 +34,37 @@ def test_matches_isotonic_regression(kind, n, weighted):
         assert_allclose([cold, warm], [expected, expected], rtol=0, atol=1e-12 * n)
 
 
+LONG_COLUMNS = {
+    "even": lambda rng, n: rng.permutation(rng.exponential(32, n).round().cumsum()),
+    "sorted": lambda rng, n: rng.exponential(32, n).round().cumsum(),
+    "heavy tails": lambda rng, n: (1e5 * rng.standard_cauchy(n)).round(),
+    "mostly one value": lambda rng, n: (
+        rng.integers(9 * n, size=n) * (rng.random(n) < 0.2)
+    ),
+    "one value in any sample": lambda rng, n: np.append(np.ones(n - 2), [-1e7, 1e7]),
+}
+
+
 @pytest.mark.parametrize(
-    ("shuffled", "dtype"), [(True, float), (True, np.float32), (False, float)]
+    ("kind", "method", "weighted", "dtype"),
+    [
+        *((kind, "cpaint", False, float) for kind in LONG_COLUMNS),
+        ("even", "cpaint", False, np.float32),
+        ("even", "cpaint", True, float),
+        ("even", "fusion", False, float),
+    ],
 )
-def test_a_column_whose_table_is_read_in_slices(shuffled, dtype):
-    # The second column has too few cells for slices, and so has the first at the end.
-    n, rng = 340_000, np.random.default_rng(0)
-    y = rng.exponential(32, size=n).round().cumsum()  # whole numbers pool exactly
-    X = np.column_stack([y, y // 300]).astype(dtype)
-    X = rng.permutation(X) if shuffled else X
-    lams = [1.6, 9.6, 16]
-    path = clusterpath(X, lams, n_threads=1).centroids
-    assert 1 < len(np.unique(path[-1, :, 0])) < n / 8
-    for lam, centroids in zip(lams, path, strict=True):
-        for column, x in zip(X.T, centroids.T, strict=True):
-            assert_allclose(
-                x, prox_tv_complete(column, lam), rtol=0, atol=np.spacing(X.max())
-            )
+def test_columns_that_are_listed_in_buckets(kind, method, weighted, dtype):
+    n, rng = 2**17 + 77, np.random.default_rng(0)
+    y = LONG_COLUMNS[kind](rng, n).astype(dtype)
+    weights = rng.integers(1, 4, n) / 2 if weighted else None
+    lams = [1.6, 0, 9.6, 16, 17, 200, 20]
+    X = np.column_stack([y, -y])  # the second column reuses the first one's workspace
+    path = clusterpath(X, lams, method=method, sample_weight=weights, n_threads=1)
+    atol = np.spacing(abs(y).max()) + 1e-12 * abs(y).max()
+    for lam, centroids in zip(lams, path.centroids, strict=True):
+        expected = isotonic_reference(y.astype(float), lam, weights)
+        assert abs(centroids - expected[:, None] * [1, -1]).max() <= atol
 
 
 def test_outliers_leave_the_other_digits():

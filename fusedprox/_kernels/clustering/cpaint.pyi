@@ -11,12 +11,6 @@ def sort_columns(
     stop: int,
     interrupt: Interrupt,
 ) -> None: ...
-def largest_lam(
-    values: NDArray[np.float64],
-    order: NDArray[np.int32],
-    sample_weight: NDArray[np.float64] | None,
-    interrupt: Interrupt,
-) -> float: ...
 def trace_columns(
     X: NDArray[np.floating],
     order: NDArray[np.int32] | None,

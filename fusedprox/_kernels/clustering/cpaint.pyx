@@ -8,9 +8,10 @@ import numpy as np
 
 cimport numpy as cnp
 from cython cimport floating
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t
-from libc.string cimport memcpy, memset
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy
 
+from fusedprox._kernels.core.arena cimport Arena, take
 from fusedprox._kernels.core.interrupt cimport (
     POLL_MASK,
     Interrupt,
@@ -18,8 +19,9 @@ from fusedprox._kernels.core.interrupt cimport (
     interrupted,
 )
 from fusedprox._kernels.core.pooling cimport (
-    PooledBlock,
+    SPREAD_OVERRUN,
     BlockArrays,
+    PooledBlock,
     blocks_bytes,
     blocks_in,
     get_block,
@@ -27,9 +29,17 @@ from fusedprox._kernels.core.pooling cimport (
     pool_blocks,
     put_block,
     single_block,
+    spread_blocks,
 )
 from fusedprox._kernels.core.simd cimport prefetch
-from fusedprox._kernels.core.sort cimport sort_tagged, sort_workspace_bytes
+from fusedprox._kernels.core.sort cimport (
+    MAX_BUCKETS,
+    MIN_BUCKETED,
+    Buckets,
+    list_in_buckets,
+    sort_tagged,
+    sort_workspace_bytes,
+)
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 from fusedprox._kernels.core.vector cimport data_or_null
 from fusedprox._kernels.prox.complete cimport (
@@ -47,16 +57,15 @@ cdef enum:
     # Tables of this many cells stay in the first and the second level of cache.
     FEW_CELLS = 1 << 11
     CACHED_CELLS = 1 << 16
-    # A table of more cells is read in slices that fit the second level: see `Slices`.
-    MIN_SLICED_CELLS = 1 << 18
-    SLICE_BITS = 15
-    SLICE = 1 << SLICE_BITS
+    MIN_BUCKET_BITS = 14  # of the ranks in a bucket of a column that is sorted already
     # How many rows ahead a load is requested, to cover the latency of memory.
-    PREFETCH_DISTANCE = 48
+    PREFETCH_DISTANCE = 96
     OUT_PREFETCH_DISTANCE = 256
     CACHE_LINE = 8  # doubles
-    # Renumbering costs a pass over the rows, so it waits for this many cells a block.
+    # Renumbering costs a pass over the rows. It waits for this many cells a block, and
+    # is done only if the lams to come would spread this many cells a row.
     CELLS_A_BLOCK = 8
+    CELLS_A_ROW = 3
     LAMS_BETWEEN_POLLS = 64  # on a short column
 
 # The table gives each row its centroid, or its new cell.
@@ -66,35 +75,27 @@ ctypedef fused Entry:
     int32_t
 
 
-# Looking up rows in a large table would miss the cache at each. So the rows are listed
-# by the slice of the table that holds their cell, and in their own order within it. A
-# first pass turns each slice into its rows' values, and a second merges those lists.
-cdef struct Slices:
-    Py_ssize_t n  # 0 if the table is read directly
-    uint16_t* cells  # of the listed rows, within their slice
-    int32_t* starts  # of each slice's list, and the end of the last
-    int32_t* cursors
-    double* copy  # of the slice at hand
-
-
 # Output is written in row order, by looking up each row's cell in a table of values.
-# The cells are the blocks of some earlier lam, so each lies within one block, and a
-# block's `end` counts cells.
+# The cells are the ranks at first, and later the blocks of some earlier lam. So each
+# lies within one block, and a block's `end` counts cells.
+#
+# A long column's table would miss the cache at every row. Its rows are therefore listed
+# in buckets of adjacent ranks, as by `list_in_buckets`. Each bucket looks up its values
+# in a table of its own, and the rows then read that list through `places`.
 cdef struct Column:
     Py_ssize_t n, n_blocks, n_cells
-    const double* values
-    const int32_t* order
-    const double* heights  # FUSION's, or NULL to pool
     ScaledWeights weights
     BlockArrays blocks
+    const double* heights  # FUSION's, from each cell to the next, or NULL to pool
+    double* renumbered_heights
     double* table
-    int32_t* cell_of_row
-    int32_t* cell_ends  # in sorted places; kept only to look up `heights`
-    uint8_t* ends_block  # whether each cell is the last of its block
-    Slices slices
+    int32_t* cells  # of each row; with buckets, of each place, counted from its bucket
+    Buckets buckets  # none if its count is 0
+    int32_t* places
+    double* bucket_table
 
 
-# Where a column is sorted. The blocks, cells and table take this memory over.
+# Where a column is sorted. The blocks and the tables take this memory over.
 cdef struct SortViews:
     double* unsorted
     void* scratch
@@ -106,10 +107,11 @@ cdef void read_column(
     const char* first, Py_ssize_t stride, bint single, Py_ssize_t n, double* out
 ) noexcept nogil:
     cdef Py_ssize_t i
-    for i in range(n):
-        if single:
+    if single:
+        for i in range(n):
             out[i] = (<const float*>(first + i * stride))[0]
-        else:
+    else:
+        for i in range(n):
             out[i] = (<const double*>(first + i * stride))[0]
 
 
@@ -140,48 +142,6 @@ def sort_columns(
     interrupt.check(status)
 
 
-def largest_lam(
-    const double[:, ::1] values,
-    const int32_t[:, ::1] order,
-    const double[::1] sample_weight,
-    Interrupt interrupt not None,
-):
-    """Return the smallest lam at which every sorted column is one value.
-
-    That is the widest gap between the means above and below a cut, over the total
-    weight. Each side is summed from its own end, so that nothing cancels.
-    """
-    cdef Py_ssize_t n = values.shape[1], j, k
-    cdef ScaledWeights weights = make_weights(
-        &sample_weight[0] if sample_weight is not None else NULL, n
-    )
-    cdef double[::1] mean_above = np.empty(n)
-    cdef double centre, weight, total, side_weight, lam_max = 0.0, widest
-    cdef int status = OK
-    with nogil:
-        for j in range(values.shape[0]):
-            if interrupted(&interrupt.token):
-                status = INTERRUPTED
-                break
-            centre = values[j, n // 2]
-            total = side_weight = 0.0
-            for k in range(n - 1, 0, -1):
-                weight = weight_of(weights, order[j, k])
-                total += weight * (values[j, k] - centre)
-                side_weight += weight
-                mean_above[k] = total / side_weight
-            total = side_weight = widest = 0.0
-            for k in range(n - 1):
-                weight = weight_of(weights, order[j, k])
-                total += weight * (values[j, k] - centre)
-                side_weight += weight
-                widest = max(widest, mean_above[k + 1] - total / side_weight)
-            side_weight += weight_of(weights, order[j, n - 1])
-            lam_max = max(lam_max, widest / side_weight / weights.unit)
-    interrupt.check(status)
-    return lam_max
-
-
 cdef inline Py_ssize_t push_fused(
     BlockArrays stack, Py_ssize_t depth, PooledBlock block, bint fused
 ) noexcept nogil:
@@ -192,115 +152,51 @@ cdef inline Py_ssize_t push_fused(
     return depth + 1
 
 
-cdef inline void mark_block_ends(const Column* c, uint32_t size) noexcept nogil:
-    # A running sum of these marks numbers the blocks, with no branch to mispredict.
-    cdef uint8_t* ends_block = c.ends_block
-    cdef const int64_t* ends = c.blocks.end
-    cdef Py_ssize_t b
-    memset(ends_block, 0, size)
-    for b in range(c.n_blocks):
-        ends_block[ends[b] - 1] = 1
-
-
-cdef int start_column(Column* c, double lam, StopToken* token) noexcept nogil:
-    # Finds the blocks of the smallest lam, and makes them the cells.
-    cdef Py_ssize_t n = c.n, depth = 0, k
-    cdef int32_t* cell_of_row = c.cell_of_row
-    cdef const int32_t* order = c.order
-    cdef int32_t b = 0
+cdef int first_blocks(
+    Column* c, const double* values, const int32_t* order, double lam, StopToken* token
+) noexcept nogil:
+    cdef Py_ssize_t depth = 0, k
     cdef PooledBlock block
     if c.heights == NULL:
-        depth = pool_sorted(c.values, order, n, c.weights, lam, c.blocks, token)
-        if depth < 0:
-            return INTERRUPTED
+        depth = pool_sorted(values, order, c.n, c.weights, lam, c.blocks, token)
     else:
-        for k in range(n):
+        for k in range(c.n):
             if k & POLL_MASK == POLL_MASK and interrupted(token):
                 return INTERRUPTED
-            block = single_block(c.values[k], weight_of(c.weights, order[k]), k)
+            block = single_block(values[k], weight_of(c.weights, order[k]), k)
             depth = push_fused(
                 c.blocks, depth, block, k > 0 and c.heights[k - 1] <= with_slack(lam)
             )
-    c.n_blocks = c.n_cells = depth
-    mark_block_ends(c, <uint32_t>n)
-    for k in range(n):
-        if k & POLL_MASK == POLL_MASK and interrupted(token):
-            return INTERRUPTED
-        if k + PREFETCH_DISTANCE < n:
-            prefetch(&cell_of_row[order[k + PREFETCH_DISTANCE]])
-        cell_of_row[order[k]] = b
-        b += c.ends_block[k]
-    for k in range(depth):
-        if c.heights:
-            c.cell_ends[k] = <int32_t>c.blocks.end[k]
-        c.blocks.end[k] = k + 1
-    return OK
+    c.n_blocks, c.n_cells = depth, c.n
+    return INTERRUPTED if depth < 0 else OK
 
 
-cdef void advance_column(Column* c, double lam) noexcept nogil:
+cdef void advance_blocks(Column* c, double lam) noexcept nogil:
     cdef BlockArrays blocks = c.blocks
-    cdef Py_ssize_t depth = 1, b, place
+    cdef Py_ssize_t depth = 1, b
+    cdef bint fused
     if c.heights == NULL:
         depth = pool_blocks(blocks, 0, c.n_blocks, with_slack(lam * c.weights.unit))
     else:
         for b in range(1, c.n_blocks):
-            place = c.cell_ends[blocks.end[depth - 1] - 1] - 1
-            depth = push_fused(
-                blocks, depth, get_block(blocks, b), c.heights[place] <= with_slack(lam)
-            )
+            fused = c.heights[blocks.end[depth - 1] - 1] <= with_slack(lam)
+            depth = push_fused(blocks, depth, get_block(blocks, b), fused)
     c.n_blocks = depth
 
 
-cdef void slice_table(Column* c) noexcept nogil:
-    cdef Slices s = c.slices
-    cdef const int32_t* cells = c.cell_of_row
-    cdef Py_ssize_t n_slices = (c.n_cells + SLICE - 1) >> SLICE_BITS, n_jumps = 0, i
-    memset(s.starts, 0, (n_slices + 1) * sizeof(int32_t))
-    for i in range(c.n):
-        s.starts[(cells[i] >> SLICE_BITS) + 1] += 1
-        n_jumps += (cells[i] ^ cells[max(i - 1, 0)]) >= SLICE
-    if 2 * n_jumps < c.n:
-        return  # the rows are so nearly sorted that they stay in one slice
-    for i in range(n_slices):
-        s.cursors[i] = s.starts[i]
-        s.starts[i + 1] += s.starts[i]
-    for i in range(c.n):
-        s.cells[s.cursors[cells[i] >> SLICE_BITS]] = cells[i] & (SLICE - 1)
-        s.cursors[cells[i] >> SLICE_BITS] += 1
-    c.slices.n = n_slices
+cdef inline double* values_of_blocks(const Column* c) noexcept nogil:
+    # They lie at the table's far end, so that filling it overwrites none unread.
+    return c.table + c.n_cells - c.n_blocks
 
 
-cdef void look_up_by_slices(const Column* c, Entry* out) noexcept nogil:
-    cdef Slices s = c.slices
-    cdef double* table = c.table
-    cdef const int32_t* cells = c.cell_of_row
-    cdef Py_ssize_t last = c.n - 1, k, size, i, place
-    # Every cell has a row, so from the back a list overwrites no unread slice.
-    for k in range(s.n - 1, -1, -1):
-        size = min(SLICE, c.n_cells - k * SLICE)
-        memcpy(s.copy, table + k * SLICE, size * sizeof(double))
-        for i in range(s.starts[k], s.starts[k + 1]):
-            table[i] = s.copy[s.cells[i]]
-        s.cursors[k] = s.starts[k]
-    for i in range(last + 1):
-        place = s.cursors[cells[i] >> SLICE_BITS]
-        s.cursors[cells[i] >> SLICE_BITS] += 1
-        prefetch(&table[min(place + 2 * CACHE_LINE, last)])
-        out[i] = <Entry>table[place]
-
-
-cdef void look_up(const Column* c, Entry* out) noexcept nogil:
-    cdef const double* table = c.table
-    cdef const int32_t* cells = c.cell_of_row
-    cdef Py_ssize_t n = c.n, start = 0, i
-    cdef bint large = c.n_cells > CACHED_CELLS
+cdef void look_up(
+    const double* table, Py_ssize_t size, const int32_t* cells, Py_ssize_t n, Entry* out
+) noexcept nogil:
+    cdef Py_ssize_t start = 0, i
     cdef Entry[CACHE_LINE] line
-    if c.slices.n:
-        look_up_by_slices(c, out)
-        return
     # Stores to memory that is not in the cache queue up, so they go a line at a time.
     while start + CACHE_LINE + PREFETCH_DISTANCE <= n:
-        if large:
+        if size > CACHED_CELLS:
             for i in range(CACHE_LINE):
                 prefetch(&table[cells[start + PREFETCH_DISTANCE + i]])
         prefetch(&out[min(start + OUT_PREFETCH_DISTANCE, n - 1)])
@@ -313,38 +209,112 @@ cdef void look_up(const Column* c, Entry* out) noexcept nogil:
         out[i] = <Entry>table[cells[i]]
 
 
+cdef void write_rows(const Column* c, Entry* out) noexcept nogil:
+    # Gives each row its block's entry of `values_of_blocks`.
+    cdef const double* values = values_of_blocks(c)
+    cdef const int64_t* ends = c.blocks.end
+    cdef Py_ssize_t block = 0, b, start, size
+    if c.buckets.count == 0:
+        spread_blocks(values, ends, 0, 0, c.n_cells, c.table)
+        look_up(c.table, c.n_cells, c.cells, c.n, out)
+        return
+    for b in range(c.buckets.count):
+        start, size = c.buckets.starts[b], c.buckets.starts[b + 1] - c.buckets.starts[b]
+        block = spread_blocks(values, ends, block, start, start + size, c.bucket_table)
+        look_up(c.bucket_table, size, c.cells + start, size, c.table + start)
+    look_up(c.table, c.n, c.places, c.n, out)
+
+
 cdef void make_blocks_the_cells(Column* c) noexcept nogil:
-    cdef Py_ssize_t b = 0, i
-    mark_block_ends(c, <uint32_t>c.n_cells)
-    for i in range(c.n_cells):
-        c.table[i] = b
-        b += c.ends_block[i]
-    look_up(c, c.cell_of_row)
-    c.n_cells = c.n_blocks
-    for i in range(c.n_blocks):
-        if c.heights:
-            c.cell_ends[i] = c.cell_ends[c.blocks.end[i] - 1]
-        c.blocks.end[i] = i + 1
+    cdef double* numbers = values_of_blocks(c)
+    cdef Py_ssize_t b
+    for b in range(c.n_blocks):
+        numbers[b] = b
+    write_rows(c, c.cells)
+    c.n_cells, c.buckets.count = c.n_blocks, 0
+    if c.heights:
+        for b in range(c.n_blocks - 1):
+            c.renumbered_heights[b] = c.heights[c.blocks.end[b] - 1]
+        c.heights = c.renumbered_heights
+    for b in range(c.n_blocks):
+        c.blocks.end[b] = b + 1
+
+
+cdef inline bint renumbering_pays(const Column* c, Py_ssize_t n_lams) noexcept nogil:
+    return (
+        c.n_cells > FEW_CELLS
+        and 1 < c.n_blocks <= min(c.n_cells // CELLS_A_BLOCK, CACHED_CELLS)
+        and c.n_cells * n_lams >= CELLS_A_ROW * c.n
+    )
 
 
 cdef void write_column(const Column* c, double lam, floating* out) noexcept nogil:
-    cdef double* table = c.table
-    cdef const uint8_t* ends_block = c.ends_block
-    cdef Py_ssize_t b = c.n_blocks, cell, i
-    cdef double value
-    block_values(c.blocks, c.n_blocks, c.weights, lam, table)
-    if c.n_blocks == 1:
-        value = table[0]
-        for i in range(c.n):
-            out[i] = <floating>value
+    cdef double* values = values_of_blocks(c)
+    cdef Py_ssize_t start = 0, i
+    block_values(c.blocks, c.n_blocks, c.weights, lam, values)
+    if c.n_blocks > 1:
+        write_rows(c, out)
         return
-    if c.n_blocks < c.n_cells:
-        mark_block_ends(c, <uint32_t>c.n_cells)
-        # From the back, a block's value is read before any cell overwrites it.
-        for cell in range(c.n_cells - 1, -1, -1):
-            b -= ends_block[cell]
-            table[cell] = table[b]
-    look_up(c, out)
+    cdef floating value = <floating>values[0]
+    while start + OUT_PREFETCH_DISTANCE < c.n:
+        prefetch(&out[start + OUT_PREFETCH_DISTANCE])
+        for i in range(CACHE_LINE):
+            out[start + i] = value
+        start += CACHE_LINE
+    for i in range(start, c.n):
+        out[i] = value
+
+
+cdef int find_ranks(
+    const int32_t* order, Py_ssize_t n, int32_t* ranks, StopToken* token
+) noexcept nogil:
+    cdef Py_ssize_t start = 0, stop, k
+    while start < n:
+        if start > 0 and interrupted(token):
+            return INTERRUPTED
+        stop = min(start + POLL_MASK, n)
+        for k in range(start, stop):
+            prefetch(&ranks[order[k]])  # or stores that miss would wait in turn
+            ranks[order[k]] = <int32_t>k
+        start = stop
+    return OK
+
+
+cdef void list_by_rank(Column* c) noexcept nogil:
+    # Makes buckets of equal size, given each row's rank in `places`.
+    cdef int32_t[MAX_BUCKETS] cursors
+    cdef int bits = MIN_BUCKET_BITS
+    cdef Py_ssize_t b, i, rank, place
+    while c.n >> bits >= MAX_BUCKETS:
+        bits += 1
+    c.buckets.count = ((c.n - 1) >> bits) + 1
+    for b in range(c.buckets.count):
+        c.buckets.starts[b] = cursors[b] = <int32_t>(b << bits)
+    c.buckets.starts[c.buckets.count] = <int32_t>c.n
+    for i in range(c.n):
+        rank = c.places[i]
+        place = cursors[rank >> bits]
+        cursors[rank >> bits] += 1
+        prefetch(&c.cells[min(place + 2 * CACHE_LINE, c.n - 1)])
+        c.places[i], c.cells[place] = <int32_t>place, <int32_t>(rank & (1 << bits) - 1)
+
+
+cdef int sort_bucket_by_bucket(Column* c, SortViews v, StopToken* token) noexcept nogil:
+    # The sort's own buckets serve for the output, and no full order is ever formed.
+    cdef Py_ssize_t b, start, size
+    if list_in_buckets(
+        v.unsorted, c.n, False, v.values, c.places, &c.buckets, v.scratch, token
+    ) != OK:
+        return INTERRUPTED
+    for b in range(c.buckets.count):
+        start, size = c.buckets.starts[b], c.buckets.starts[b + 1] - c.buckets.starts[b]
+        memcpy(v.unsorted, v.values + start, size * sizeof(double))
+        sort_tagged(v.unsorted, NULL, size, v.values + start, v.order, v.scratch, token)
+        if interrupted(token):
+            return INTERRUPTED
+        if find_ranks(v.order, size, c.cells + start, token) != OK:
+            return INTERRUPTED
+    return OK
 
 
 cdef struct PathRequest:
@@ -361,49 +331,73 @@ cdef struct PathRequest:
     SortViews sort
 
 
-cdef int load_column(
+cdef int start_column(
     Column* c, const PathRequest* request, Py_ssize_t j, StopToken* token
 ) noexcept nogil:
+    # Ranks the rows, and finds the blocks of the smallest lam.
     cdef const char* first = request.data + j * request.column_stride
+    cdef double lam = request.lams[request.rising[0]]
     cdef SortViews v = request.sort
+    cdef const double* values = v.values
+    cdef const int32_t* order = v.order
+    # Listing ranked rows pays from the second lam that uses the lists.
+    cdef bint listed = c.n > MIN_BUCKETED and request.n_lams > 1
     c.heights = request.heights + j * (c.n - 1) if request.heights else NULL
+    c.buckets.count = 0
     if request.order:
-        c.values, c.order = <const double*>first, request.order + j * c.n
-        return OK
-    c.values, c.order = v.values, v.order
-    read_column(first, request.row_stride, request.single_data, c.n, v.unsorted)
-    return sort_tagged(v.unsorted, NULL, c.n, v.values, v.order, v.scratch, token)
+        values, order = <const double*>first, request.order + j * c.n
+    else:
+        read_column(first, request.row_stride, request.single_data, c.n, v.unsorted)
+        if c.n > MIN_BUCKETED and c.weights.values == NULL:
+            if sort_bucket_by_bucket(c, v, token) != OK:
+                return INTERRUPTED
+            return first_blocks(c, values, NULL, lam, token)
+        if sort_tagged(
+            v.unsorted, NULL, c.n, v.values, v.order, v.scratch, token
+        ) != OK:
+            return INTERRUPTED
+    if find_ranks(order, c.n, c.places if listed else c.cells, token) != OK:
+        return INTERRUPTED
+    if listed:
+        list_by_rank(c)
+    return first_blocks(c, values, order, lam, token)
 
 
 cdef int trace_column(
     Column* c, const PathRequest* request, Py_ssize_t j, StopToken* token
 ) noexcept nogil:
-    cdef Py_ssize_t step, offset, n_cells = 0
+    cdef Py_ssize_t step, offset
     cdef double lam
-    c.slices.n = 0
-    if load_column(c, request, j, token) != OK:
+    if start_column(c, request, j, token) != OK:
         return INTERRUPTED
     for step in range(request.n_lams):
         lam = request.lams[request.rising[step]]
         if step > 0:
-            advance_column(c, lam)
-        elif start_column(c, lam, token) != OK:
-            return INTERRUPTED
+            advance_blocks(c, lam)
         if (step % LAMS_BETWEEN_POLLS == 0 or c.n > FEW_CELLS) and interrupted(token):
             return INTERRUPTED
-        if c.n_cells > FEW_CELLS and 1 < c.n_blocks <= c.n_cells // CELLS_A_BLOCK:
+        if renumbering_pays(c, request.n_lams - step):
             make_blocks_the_cells(c)
-        if c.n_cells != n_cells:
-            n_cells, c.slices.n = c.n_cells, 0
-            # Listing the rows pays from the second lam that uses the lists.
-            if n_cells > MIN_SLICED_CELLS and step + 1 < request.n_lams:
-                slice_table(c)
         offset = (request.rising[step] * request.p + j) * c.n
         if request.single_out:
             write_column(c, lam, <float*>request.out + offset)
         else:
             write_column(c, lam, <double*>request.out + offset)
     return OK
+
+
+cdef double* lay_out(Column* c, Arena* arena) noexcept nogil:
+    # Returns the memory that the sort and the blocks share.
+    cdef Py_ssize_t n = c.n, n_listed = n if n > MIN_BUCKETED else 0
+    cdef double* shared = <double*>take(
+        arena, 1, max(blocks_bytes(n), n * sizeof(double) + sort_workspace_bytes(n))
+    )
+    c.table = <double*>take(arena, n + SPREAD_OVERRUN, sizeof(double))
+    c.cells = <int32_t*>take(arena, n, sizeof(int32_t))
+    c.places = <int32_t*>take(arena, n_listed, sizeof(int32_t))
+    c.bucket_table = <double*>take(arena, n, sizeof(double))
+    c.renumbered_heights = <double*>take(arena, n // CELLS_A_BLOCK, sizeof(double))
+    return shared
 
 
 def trace_columns(
@@ -424,19 +418,18 @@ def trace_columns(
     All but `X` are C-contiguous. They come as arrays, because memoryviews and a fused
     signature would cost as much as a column of a hundred rows.
     """
-    cdef Py_ssize_t n = X.shape[0], n_lams = lams.shape[0], padded = n + n % 2, j
-    cdef size_t shared_bytes = max(
-        blocks_bytes(n), n * sizeof(double) + sort_workspace_bytes(n)
-    )
-    cdef Py_ssize_t per_row = 3 * sizeof(int32_t) + 1
-    if heights is not None:
-        per_row += sizeof(int32_t)
-    cdef cnp.ndarray memory = np.empty(shared_bytes + padded * per_row, np.uint8)
     cdef cnp.ndarray rising = lams.argsort().astype(np.int32)
+    cdef Arena arena = Arena(NULL, 0)
+    cdef Py_ssize_t j
     cdef int status = OK
     cdef Column c
-    cdef double* first = <double*>data_or_null(memory)
-    cdef double* second = first + shared_bytes // sizeof(double)
+    c.n = X.shape[0]
+    c.weights = make_weights(<double*>data_or_null(sample_weight), c.n)
+    lay_out(&c, &arena)
+    cdef cnp.ndarray memory = np.empty(arena.used + 64, np.uint8)
+    arena = Arena(<char*>data_or_null(memory), 0)
+    cdef double* shared = lay_out(&c, &arena)
+    c.blocks = blocks_in(shared, c.n)
     cdef PathRequest request = PathRequest(
         data=<char*>data_or_null(X),
         row_stride=X.strides[0], column_stride=X.strides[1],
@@ -444,21 +437,9 @@ def trace_columns(
         single_out=cnp.PyArray_TYPE(out) == cnp.NPY_FLOAT,
         order=<int32_t*>data_or_null(order), heights=<double*>data_or_null(heights),
         lams=<double*>data_or_null(lams), rising=<int32_t*>data_or_null(rising),
-        n_lams=n_lams, p=X.shape[1], out=data_or_null(out),
-        sort=SortViews(first, first + n, second, <int32_t*>(second + n)),
+        n_lams=lams.shape[0], p=X.shape[1], out=data_or_null(out),
+        sort=SortViews(shared, shared + c.n, c.table, <int32_t*>c.bucket_table),
     )
-    c.n, c.weights = n, make_weights(<double*>data_or_null(sample_weight), n)
-    c.blocks, c.cell_of_row = blocks_in(first, n), <int32_t*>second
-    c.table = <double*>(c.cell_of_row + padded)
-    c.cell_ends = <int32_t*>(c.table + padded) if request.heights else NULL
-    c.ends_block = <uint8_t*>second + padded * (per_row - 1)
-    if n > MIN_SLICED_CELLS:
-        cells, copy = np.empty(n, np.uint16), np.empty(SLICE)
-        starts, cursors = np.empty((2, n // SLICE + 2), np.int32)
-        c.slices = Slices(
-            0, <uint16_t*>data_or_null(cells), <int32_t*>data_or_null(starts),
-            <int32_t*>data_or_null(cursors), <double*>data_or_null(copy),
-        )
     with nogil:
         for j in range(start, stop):
             status = trace_column(&c, &request, j, &interrupt.token)

@@ -12,3 +12,9 @@ def fuse_columns(
     stop: int,
     interrupt: Interrupt,
 ) -> None: ...
+def largest_lam(
+    values: NDArray[np.float64],
+    order: NDArray[np.int32],
+    sample_weight: NDArray[np.float64] | None,
+    interrupt: Interrupt,
+) -> float: ...

@@ -201,3 +201,45 @@ def fuse_columns(
             for k in range(n - 1):
                 heights[j, k] /= weights.unit
     interrupt.check(status)
+
+
+def largest_lam(
+    const double[:, ::1] values,
+    const int32_t[:, ::1] order,
+    const double[::1] sample_weight,
+    Interrupt interrupt not None,
+):
+    """Return the lam of the last merge in any column, without finding the others.
+
+    That is the widest gap between the means above and below a cut, over the total
+    weight. Each side is summed from its own end, so that nothing cancels.
+    """
+    cdef Py_ssize_t n = values.shape[1], j, k
+    cdef ScaledWeights weights = make_weights(
+        &sample_weight[0] if sample_weight is not None else NULL, n
+    )
+    cdef double[::1] mean_above = np.empty(n)
+    cdef double centre, weight, total, side_weight, lam_max = 0.0, widest
+    cdef int status = OK
+    with nogil:
+        for j in range(values.shape[0]):
+            if interrupted(&interrupt.token):
+                status = INTERRUPTED
+                break
+            centre = values[j, n // 2]
+            total = side_weight = 0.0
+            for k in range(n - 1, 0, -1):
+                weight = weight_of(weights, order[j, k])
+                total += weight * (values[j, k] - centre)
+                side_weight += weight
+                mean_above[k] = total / side_weight
+            total = side_weight = widest = 0.0
+            for k in range(n - 1):
+                weight = weight_of(weights, order[j, k])
+                total += weight * (values[j, k] - centre)
+                side_weight += weight
+                widest = max(widest, mean_above[k + 1] - total / side_weight)
+            side_weight += weight_of(weights, order[j, n - 1])
+            lam_max = max(lam_max, widest / side_weight / weights.unit)
+    interrupt.check(status)
+    return lam_max

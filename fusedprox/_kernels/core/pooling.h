@@ -1,12 +1,13 @@
-/* The two loops of pooling.pyx that select entries, which compilers do not vectorise.
- * Each needs AVX2, and starts with AVX-512 if `wide` is set. It does a prefix of the n
- * blocks, and returns its length: the caller does the rest. Bit k % 4 of kept[k / 4]
- * tells whether block k stays. */
+/* The loops of pooling.pyx that select entries, which compilers do not vectorise. Each
+ * does a prefix of its n entries, and returns its length: the caller does the rest.
+ * Those with the flag `wide` need AVX2, and start with AVX-512 if it is set. Bit k % 4
+ * of kept[k / 4] tells whether block k stays. */
 #ifndef FUSEDPROX_POOLING_H
 #define FUSEDPROX_POOLING_H
 
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 #include "core/avx512.h"
 
@@ -128,7 +129,27 @@ FUSEDPROX_AVX2 static ptrdiff_t fusedprox_pack_blocks(
     *next = to;
     return k;
 }
+
+/* Repeats *values up to each entry whose byte of `is_last` is 1, and then advances it. */
+FUSEDPROX_AVX512 static ptrdiff_t fusedprox_spread_by_eights(
+    const double **values, const uint8_t *is_last, ptrdiff_t n, double *out)
+{
+    const double *next = *values;
+    ptrdiff_t k = 0;
+    for (; k + 8 <= n; k += 8) {
+        uint64_t marks;
+        __builtin_prefetch(out + k + 64);
+        memcpy(&marks, is_last + k, 8);
+        uint64_t sums = marks * 0x0101010101010101; /* byte i sums the marks 0..i */
+        __m512i lanes = _mm512_cvtepu8_epi64(_mm_cvtsi64_si128((long long)(sums << 8)));
+        _mm512_storeu_pd(out + k, _mm512_permutexvar_pd(lanes, _mm512_loadu_pd(next)));
+        next += sums >> 56;
+    }
+    *values = next;
+    return k;
+}
 #else
+#define fusedprox_spread_by_eights(...) 0
 #define fusedprox_find_violators(...) 0
 #define fusedprox_pack_blocks(...) 0
 #endif

@@ -13,6 +13,8 @@ cdef enum:
     BLOCKS_SKEW = 40
     # The anchor of a block this many times lighter may lie far from a joint mean.
     MAX_ANCHOR_RATIO = 64
+    # `spread_blocks` may read this many doubles past the last value.
+    SPREAD_OVERRUN = 8
 
 
 # Adjacent entries with one value. Their mean is anchor + excess / weight, the anchor
@@ -114,4 +116,16 @@ cdef inline Py_ssize_t push_block(
 # pushes where merges come at random. Adding POOL_BATCH blocks a call saves memory.
 cdef Py_ssize_t pool_blocks(
     BlockArrays blocks, Py_ssize_t depth, Py_ssize_t n, double lam
+) noexcept nogil
+
+# Writes to out[k - start] the value of the block that holds entry k, for start <= k <
+# stop. It takes the block that holds `start`, and returns the one that holds `stop`.
+# The values may lie at the far end of `out`: none is overwritten before it is read.
+cdef Py_ssize_t spread_blocks(
+    const double* values,
+    const int64_t* ends,
+    Py_ssize_t block,
+    Py_ssize_t start,
+    Py_ssize_t stop,
+    double* out,
 ) noexcept nogil

@@ -1,4 +1,4 @@
-"""Pooling of many blocks at once.
+"""Pooling of many blocks at once, and the spreading of their values over their entries.
 
 Pushing blocks on a stack mispredicts a branch at nearly every merge. But violators may
 be pooled in any order. So while they are common, a round finds them all, joins them and
@@ -9,6 +9,7 @@ and their sums may round differently.
 
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport uint8_t
+from libc.string cimport memset
 
 from fusedprox._kernels.core.avx2_record cimport avx2_ran, note_avx2
 from fusedprox._kernels.core.avx512 cimport avx512_ran, use_avx512
@@ -25,6 +26,9 @@ cdef extern from "core/pooling.h" nogil:
         double* anchor, double* excess, double* weight, int64_t* end, ptrdiff_t n,
         const uint8_t* kept, ptrdiff_t* next, bint wide,
     )
+    ptrdiff_t spread_avx512 "fusedprox_spread_by_eights" (
+        const double** values, const uint8_t* is_last, ptrdiff_t n, double* out
+    )
 
 
 cdef bint AVX2 = use_avx2(), AVX512 = use_avx512()
@@ -36,6 +40,7 @@ cdef enum:
     # Fewer blocks than this go straight on the stack.
     MIN_BATCH = 128
     KEPT_BYTES = POOL_BATCH >> 2
+    SPREAD_BATCH = 2048
 
 
 # Blocks 0..n of `blocks`. The pooled stack lies before them, at negative places.
@@ -187,6 +192,33 @@ cdef Py_ssize_t pool_blocks(
         depth = pool_batch(blocks, depth, k, size, lam)
         k += size
     return pool_in_turn(blocks, depth, k, n, lam) if k < n else depth
+
+
+cdef Py_ssize_t spread_blocks(
+    const double* values,
+    const int64_t* ends,
+    Py_ssize_t block,
+    Py_ssize_t start,
+    Py_ssize_t stop,
+    double* out,
+) noexcept nogil:
+    # A running sum of marks numbers the blocks, with no branch to mispredict.
+    cdef uint8_t[SPREAD_BATCH] is_last
+    cdef const double* value
+    cdef Py_ssize_t size, done, k
+    while start < stop:
+        size, value = min(stop - start, SPREAD_BATCH), values + block
+        memset(is_last, 0, size)
+        while ends[block] < start + size:
+            is_last[ends[block] - 1 - start] = 1
+            block += 1
+        block += ends[block] == start + size
+        done = spread_avx512(&value, is_last, size, out) if AVX512 else 0
+        for k in range(done, size):
+            out[k] = value[0]
+            value += is_last[k]
+        start, out = start + size, out + size
+    return block
 
 
 def ran_avx2():

@@ -34,7 +34,7 @@ cdef inline double with_slack(double lam) noexcept nogil:
 
 
 # Pools n sorted values, whose places in the data are `order`, and returns the number
-# of blocks, or -1 if the token stops it.
+# of blocks, or -1 if the token stops it. Unit weights need no `order`.
 cdef Py_ssize_t pool_sorted(
     const double* values,
     const int32_t* order,

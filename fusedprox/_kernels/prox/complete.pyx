@@ -9,7 +9,7 @@ near-linear time", UAI 2021.
 """
 
 from libc.math cimport frexp, ldexp
-from libc.string cimport memmove
+from libc.string cimport memcpy, memmove, memset
 
 from fusedprox._kernels.core.avx2_record cimport avx2_ran, note_avx2
 from fusedprox._kernels.core.batch cimport LineOperator
@@ -17,16 +17,20 @@ from fusedprox._kernels.core.interrupt cimport POLL_MASK, interrupted
 from fusedprox._kernels.core.pooling cimport (
     POOL_BATCH,
     blocks_bytes,
+    blocks_from,
     blocks_in,
     pool_blocks,
-    put_block,
-    single_block,
+    spread_blocks,
 )
 from fusedprox._kernels.core.simd cimport avx2_void, use_avx2
 from fusedprox._kernels.core.sort cimport sort_tagged, sort_workspace_bytes
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 
 cdef bint AVX2 = use_avx2()
+
+cdef enum:
+    # Two loops take turns on this many blocks, an even number, while they are cached.
+    VALUE_BATCH = 128
 
 
 cdef ScaledWeights make_weights(const double* values, Py_ssize_t n) noexcept nogil:
@@ -57,15 +61,22 @@ cdef Py_ssize_t pool_sorted(
     StopToken* token,
 ) noexcept nogil:
     cdef Py_ssize_t depth = 0, start = 0, size, k
-    cdef double weight
+    cdef BlockArrays batch
     lam = with_slack(lam * weights.unit)
+    if weights.values == NULL:
+        order = NULL
     while start < n:
         if start > 0 and start & POLL_MASK == 0 and interrupted(token):
             return -1
         size = min(n - start, POOL_BATCH)
-        for k in range(start, start + size):
-            weight = weight_of(weights, order[k])
-            put_block(blocks, depth + k - start, single_block(values[k], weight, k))
+        # A loop for each field, so that they vectorise.
+        batch = blocks_from(blocks, depth)
+        memcpy(batch.anchor, values + start, size * sizeof(double))
+        memset(batch.excess, 0, size * sizeof(double))
+        for k in range(size):
+            batch.weight[k] = weight_of(weights, order[start + k]) if order else 1.0
+        for k in range(size):
+            batch.end[k] = start + k + 1
         depth = pool_blocks(blocks, depth, depth + size, lam)
         start += size
     return depth
@@ -74,22 +85,25 @@ cdef Py_ssize_t pool_sorted(
 cdef inline void fill_values(
     BlockArrays blocks, Py_ssize_t n, ScaledWeights weights, double lam, double* values
 ) noexcept nogil:
-    # The first loop leaves in `values` the weight below each block, two blocks a step.
-    # It stands apart so that the divisions of the second vectorise.
     cdef double below = 0.0, total = weights.total
-    cdef Py_ssize_t b
+    cdef Py_ssize_t start = 0, stop, b
     # A lone block stays at its mean, and lam may then be infinite.
     lam = lam * weights.unit if n > 1 else 0.0
-    for b in range(0, n - 1, 2):
-        values[b], values[b + 1] = below, below + blocks.weight[b]
-        below += blocks.weight[b] + blocks.weight[b + 1]
-    if n % 2:
-        values[n - 1] = below
-    for b in range(n):
-        values[b] = blocks.anchor[b] + (
-            blocks.excess[b] / blocks.weight[b]
-            + lam * ((total - blocks.weight[b]) - 2 * values[b])
-        )
+    while start < n:
+        # The first loop leaves in `values` the weight below each block, two blocks a
+        # step. It stands apart so that the divisions of the second vectorise.
+        stop = min(start + VALUE_BATCH, n)
+        for b in range(start, stop - 1, 2):
+            values[b], values[b + 1] = below, below + blocks.weight[b]
+            below += blocks.weight[b] + blocks.weight[b + 1]
+        if stop % 2:
+            values[stop - 1] = below
+        for b in range(start, stop):
+            values[b] = blocks.anchor[b] + (
+                blocks.excess[b] / blocks.weight[b]
+                + lam * ((total - blocks.weight[b]) - 2 * values[b])
+            )
+        start = stop
 
 
 cdef avx2_void fill_values_avx2(
@@ -124,14 +138,13 @@ cdef int solve_complete(
     void* workspace,
     StopToken* token=NULL,
 ) noexcept nogil:
-    # The blocks take over the sort's scratch space, and their levels the sorted values.
+    # The blocks take over the sort's scratch space, and the solution the sorted values.
     cdef double* values = <double*>workspace
-    cdef double* levels = values
     cdef int32_t* order = <int32_t*>(values + n)
     cdef double* scratch = values + n + (n + 1) // 2
     cdef BlockArrays blocks = blocks_in(scratch, n)
     cdef ScaledWeights weights = make_weights(sample_weight, n)
-    cdef Py_ssize_t n_blocks, k, b = 0
+    cdef Py_ssize_t n_blocks, k
     if lam == 0:
         memmove(out, y, n * sizeof(double))
         return OK
@@ -140,12 +153,12 @@ cdef int solve_complete(
     n_blocks = pool_sorted(values, order, n, weights, lam, blocks, token)
     if n_blocks < 0:
         return INTERRUPTED
-    block_values(blocks, n_blocks, weights, lam, levels)
+    block_values(blocks, n_blocks, weights, lam, values + n - n_blocks)
+    spread_blocks(values + n - n_blocks, blocks.end, 0, 0, n, values)
     for k in range(n):
         if k & POLL_MASK == POLL_MASK and interrupted(token):
             return INTERRUPTED
-        out[order[k]] = levels[b]
-        b += blocks.end[b] == k + 1
+        out[order[k]] = values[k]
     return OK
 
 
