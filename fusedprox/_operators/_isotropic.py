@@ -18,14 +18,15 @@ from fusedprox._data._validation import (
     check_memory,
 )
 from fusedprox._kernels.core.interrupt import Interrupt
-from fusedprox._kernels.prox.isotropic import MOST_AXES, SLABS_A_THREAD, solve_in_place
+from fusedprox._kernels.prox.isotropic import MOST_AXES, solve_in_place
 from fusedprox._operators._batch import as_lines
 from fusedprox._operators._grid import as_axes
 from fusedprox._runtime._threads import run_ranges, run_workers, thread_count
 from fusedprox._runtime._warnings import warn_unconverged
 
 # Threads within one image start anew for each pass of a dozen iterations.
-_PASS_NANOSECONDS_AN_ENTRY = 40
+_PASS_NANOSECONDS_AN_ENTRY = 30
+_ROWS_A_THREAD = 28
 _SOLVE_NANOSECONDS_AN_ENTRY = 500
 
 
@@ -119,12 +120,12 @@ def prox_tv_isotropic(
     n_problems = y.size // size if size else 0
     across = thread_count(n_threads, n_problems, y.size * _SOLVE_NANOSECONDS_AN_ENTRY)
     within = thread_count(
-        n_threads, int(shape[0]) // SLABS_A_THREAD, size * _PASS_NANOSECONDS_AN_ENTRY
+        n_threads, int(shape[0]) // _ROWS_A_THREAD, size * _PASS_NANOSECONDS_AN_ENTRY
     )
     across, within = (1, within) if n_problems < 2 * within else (across, 1)
     copies = 2 + len(fused) * (dual is not None)
     check_memory(
-        8 * (copies * y.size + across * (3 * len(fused) + 2) * size),
+        8 * (copies * y.size + across * (len(fused) + 3) * size),
         "the result and its workspace",
         "solve y in overlapping parts",
     )

@@ -13,20 +13,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fusedprox import ConvergenceWarning, prox_tv1d, prox_tv_isotropic
 
+from support.isotropic import assert_certified, differences, objective
+
 
 def noise(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
-
-
-def differences(x):
-    """Return the forward differences along each axis but the last, the channels'."""
-    axes = range(x.ndim - 1)
-    return np.stack([np.diff(x, axis=a, append=x.take([-1], a)) for a in axes])
-
-
-def objective(x, y, lam):
-    norms = np.sqrt((differences(x) ** 2).sum((0, -1)))
-    return ((x - y) ** 2).sum() / 2 + lam * norms.sum()
 
 
 @pytest.mark.parametrize(
@@ -55,12 +46,16 @@ def test_the_dual_certifies_the_gap(shape, lam, seed):
     y = noise(*shape, seed=seed).round(1)
     dual = 3 * noise(len(shape) - 1, *shape, seed=seed + 1)
     x, gap = prox_tv_isotropic(y, lam, channel_axis=-1, dual=dual, return_gap=True)
-    assert np.sqrt((dual**2).sum((0, -1))).max() <= lam * (1 + 1e-14)
-    divergence = sum(np.diff(p, axis=a, prepend=0) for a, p in enumerate(dual))
-    lower_bound = ((y**2).sum() - ((y + divergence) ** 2).sum()) / 2
-    value = objective(x, y, lam)
-    assert_allclose(gap, value - lower_bound, atol=1e-10)
-    assert gap <= 1e-5 * value + 1e-20
+    assert_certified(x, y, lam, dual, gap)
+
+
+@pytest.mark.parametrize(
+    "shape", [(700, 1), (300, 3, 1), (3, 300, 1), (41, 13, 2), (3, 20, 19, 1)]
+)
+def test_arrays_of_several_slabs_and_chunks(shape):
+    y, dual = noise(*shape), noise(len(shape) - 1, *shape, seed=1)
+    x, gap = prox_tv_isotropic(y, 0.4, channel_axis=-1, dual=dual, return_gap=True)
+    assert_certified(x, y, 0.4, dual, gap)
 
 
 def test_one_axis_is_the_chain_and_long_rows_are_like_long_columns():
@@ -88,12 +83,17 @@ def test_a_warm_start_saves_the_iterations():
     y, dual = noise(20, 20), np.zeros((2, 20, 20))
     with pytest.warns(ConvergenceWarning, match="max_iter=5"):
         prox_tv_isotropic(y, 0.5, max_iter=5)
-    x = prox_tv_isotropic(y, 0.5, dual=dual)
-    assert_allclose(prox_tv_isotropic(y, 0.5, dual=dual, max_iter=1), x, atol=1e-14)
+    x, first_gap = prox_tv_isotropic(y, 0.5, dual=dual, return_gap=True)
+    brief = {"tol": 0, "max_iter": 5, "return_gap": True}
+    again, gap = prox_tv_isotropic(y, 0.5, dual=dual, **brief)
+    assert gap < prox_tv_isotropic(y, 0.5, **brief)[1] / 500
+    assert np.linalg.norm(again - x) <= np.sqrt(2 * gap) + np.sqrt(2 * first_gap)
     assert_array_equal(prox_tv_isotropic(0 * y, 0.5, dual=dual, max_iter=1), 0)
 
 
-@pytest.mark.parametrize("shape", [(56, 9, 1), (131, 4, 3, 2), (3, 5, 5, 1)])
+@pytest.mark.parametrize(
+    "shape", [(56, 260, 1), (1401, 9, 3, 2), (3, 5, 5, 1), (30_000, 2)]
+)
 def test_threads_change_no_bit(shape, monkeypatch):
     monkeypatch.setattr("fusedprox._runtime._threads._NANOSECONDS_A_THREAD", 1e-3)
     options = {"channel_axis": -1, "tol": 0, "max_iter": 41}

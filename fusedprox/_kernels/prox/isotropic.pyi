@@ -7,7 +7,6 @@ from typing_extensions import disjoint_base
 from fusedprox._kernels.core.interrupt import Interrupt
 
 MOST_AXES: int
-SLABS_A_THREAD: int
 
 @disjoint_base
 class Team:
