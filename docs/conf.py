@@ -36,7 +36,8 @@ default_role = "py:obj"
 highlight_language = "none"
 autodoc_typehints = "none"
 # The docstrings of the PyTorch and JAX functions are read without those frameworks.
-autodoc_mock_imports = ["jax", "torch", "fusedprox._autodiff"]
+autodoc_mock_imports = ["jax", "torch"]
+autodoc_mock_imports += [f"fusedprox._autodiff._{name}" for name in ("jax", "torch")]
 # Some file systems would not tell this page from that of clusterpath.
 autosummary_filename_map = {"fusedprox.ClusterPath": "fusedprox.ClusterPath-class"}
 numpydoc_show_class_members = False

@@ -12,6 +12,7 @@ _public.require_extra("jax", __name__, "jax")
 
 from jax import Array
 
+from fusedprox._autodiff._docstrings import documented
 from fusedprox._autodiff._jax import JaxOperators
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
 _OPERATORS = JaxOperators()
 
 
+@documented("Array")
 def prox_tv1d(
     y: Any,
     lam: Any,
@@ -36,16 +38,6 @@ def prox_tv1d(
     n_threads: int | None = None,
 ) -> Array:
     """Fuse neighbours in a sequence, differentiably.
-
-    Minimises, with the arguments of `fusedprox.prox_tv1d`, ::
-
-        ½ Σ_i s_i (x_i − y_i)² + Σ_i lam_i |x_{i+1} − x_i| + l1 Σ_i s_i |x_i|
-
-    Returns
-    -------
-    Array
-        The minimiser, of the shape of `y`. It has derivatives in
-        `y`, `lam`, `sample_weight` and `l1`.
 
     Examples
     --------
@@ -59,6 +51,7 @@ def prox_tv1d(
     return _OPERATORS.tv1d(y, lam, sample_weight, l1, axis, n_threads)
 
 
+@documented("Array")
 def prox_tv_graph(
     y: Any,
     graph: Any,
@@ -71,19 +64,6 @@ def prox_tv_graph(
     n_threads: int | None = None,
 ) -> Array:
     """Fuse neighbours on a graph, differentiably.
-
-    Minimises, with the arguments of `fusedprox.prox_tv_graph`, ::
-
-        ½ Σ_i s_i (x_i − y_i)² + lam Σ_(i,j) w_ij |x_i − x_j| + l1 Σ_i s_i |x_i|
-
-    `edge_weight` takes the place of the graph's weights w. It has an entry for each row
-    of ``graph.edges``, so `graph` must then be a `fusedprox.Graph`.
-
-    Returns
-    -------
-    Array
-        The minimiser, of the shape of `y`. It has derivatives in
-        `y`, `lam`, `edge_weight`, `sample_weight` and `l1`.
 
     Examples
     --------
@@ -99,6 +79,7 @@ def prox_tv_graph(
     )
 
 
+@documented("Array")
 def prox_tv_grid(
     y: Any,
     lam: Any,
@@ -110,18 +91,6 @@ def prox_tv_grid(
     n_threads: int | None = None,
 ) -> Array:
     """Denoise an image or a volume by anisotropic total variation, differentiably.
-
-    Minimises, with the arguments of `fusedprox.prox_tv_grid`, ::
-
-        ½ Σ_i s_i (x_i − y_i)² + Σ_a lam_a Σ_i |x_{i+e_a} − x_i| + l1 Σ_i s_i |x_i|
-
-    A cell is inside `mask` where that is not zero.
-
-    Returns
-    -------
-    Array
-        The minimiser, of the shape of `y`. It has derivatives in
-        `y`, `lam`, `sample_weight` and `l1`.
 
     Examples
     --------
@@ -135,6 +104,7 @@ def prox_tv_grid(
     return _OPERATORS.tv_grid(y, lam, axes, mask, sample_weight, l1, n_threads)
 
 
+@documented("Array")
 def prox_tv_complete(
     y: Any,
     lam: Any,
@@ -144,16 +114,6 @@ def prox_tv_complete(
     n_threads: int | None = None,
 ) -> Array:
     """Pull every pair of values together, differentiably.
-
-    Minimises, with the arguments of `fusedprox.prox_tv_complete`, ::
-
-        ½ Σ_i s_i (x_i − y_i)² + lam Σ_{i<j} s_i s_j |x_i − x_j|
-
-    Returns
-    -------
-    Array
-        The minimiser, of the shape of `y`. It has derivatives in
-        `y`, `lam` and `sample_weight`.
 
     Examples
     --------
@@ -167,20 +127,11 @@ def prox_tv_complete(
     return _OPERATORS.tv_complete(y, lam, sample_weight, axis, n_threads)
 
 
+@documented("Array")
 def prox_sorted_l1(
     y: Any, weights: Any, *, axis: int = -1, n_threads: int | None = None
 ) -> Array:
     """Shrink by rank, and fuse magnitudes, differentiably.
-
-    Minimises, with the arguments of `fusedprox.prox_sorted_l1`, ::
-
-        ½ Σ_i (x_i − y_i)² + Σ_k w_k |x|_(k)
-
-    Returns
-    -------
-    Array
-        The minimiser, of the shape of `y`. It has derivatives in
-        `y` and `weights`.
 
     Examples
     --------
@@ -194,20 +145,11 @@ def prox_sorted_l1(
     return _OPERATORS.sorted_l1(y, weights, axis, n_threads)
 
 
+@documented("Array")
 def prox_group_l2(
     y: Any, groups: Any, lam: Any, *, axis: int = -1, n_threads: int | None = None
 ) -> Array:
     """Shrink whole groups toward zero, differentiably.
-
-    Minimises, with the arguments of `fusedprox.prox_group_l2`, ::
-
-        ½ Σ_i (x_i − y_i)² + Σ_g lam_g ‖x_g‖₂
-
-    Returns
-    -------
-    Array
-        The minimiser, of the shape of `y`. It has derivatives in
-        `y` and `lam`.
 
     Examples
     --------

@@ -12,6 +12,7 @@ _public.require_extra("torch", __name__, "torch")
 
 from torch import Tensor
 
+from fusedprox._autodiff._docstrings import documented
 from fusedprox._autodiff._torch import TorchOperators
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
 _OPERATORS = TorchOperators()
 
 
+@documented("Tensor")
 def prox_tv1d(
     y: Any,
     lam: Any,
@@ -36,16 +38,6 @@ def prox_tv1d(
     n_threads: int | None = None,
 ) -> Tensor:
     """Fuse neighbours in a sequence, differentiably.
-
-    Minimises, with the arguments of `fusedprox.prox_tv1d`, ::
-
-        ½ Σ_i s_i (x_i − y_i)² + Σ_i lam_i |x_{i+1} − x_i| + l1 Σ_i s_i |x_i|
-
-    Returns
-    -------
-    Tensor
-        The minimiser, of the shape of `y`. It has derivatives in
-        `y`, `lam`, `sample_weight` and `l1`.
 
     Examples
     --------
@@ -60,6 +52,7 @@ def prox_tv1d(
     return _OPERATORS.tv1d(y, lam, sample_weight, l1, axis, n_threads)
 
 
+@documented("Tensor")
 def prox_tv_graph(
     y: Any,
     graph: Any,
@@ -72,19 +65,6 @@ def prox_tv_graph(
     n_threads: int | None = None,
 ) -> Tensor:
     """Fuse neighbours on a graph, differentiably.
-
-    Minimises, with the arguments of `fusedprox.prox_tv_graph`, ::
-
-        ½ Σ_i s_i (x_i − y_i)² + lam Σ_(i,j) w_ij |x_i − x_j| + l1 Σ_i s_i |x_i|
-
-    `edge_weight` takes the place of the graph's weights w. It has an entry for each row
-    of ``graph.edges``, so `graph` must then be a `fusedprox.Graph`.
-
-    Returns
-    -------
-    Tensor
-        The minimiser, of the shape of `y`. It has derivatives in
-        `y`, `lam`, `edge_weight`, `sample_weight` and `l1`.
 
     Examples
     --------
@@ -101,6 +81,7 @@ def prox_tv_graph(
     )
 
 
+@documented("Tensor")
 def prox_tv_grid(
     y: Any,
     lam: Any,
@@ -112,18 +93,6 @@ def prox_tv_grid(
     n_threads: int | None = None,
 ) -> Tensor:
     """Denoise an image or a volume by anisotropic total variation, differentiably.
-
-    Minimises, with the arguments of `fusedprox.prox_tv_grid`, ::
-
-        ½ Σ_i s_i (x_i − y_i)² + Σ_a lam_a Σ_i |x_{i+e_a} − x_i| + l1 Σ_i s_i |x_i|
-
-    A cell is inside `mask` where that is not zero.
-
-    Returns
-    -------
-    Tensor
-        The minimiser, of the shape of `y`. It has derivatives in
-        `y`, `lam`, `sample_weight` and `l1`.
 
     Examples
     --------
@@ -138,6 +107,7 @@ def prox_tv_grid(
     return _OPERATORS.tv_grid(y, lam, axes, mask, sample_weight, l1, n_threads)
 
 
+@documented("Tensor")
 def prox_tv_complete(
     y: Any,
     lam: Any,
@@ -147,16 +117,6 @@ def prox_tv_complete(
     n_threads: int | None = None,
 ) -> Tensor:
     """Pull every pair of values together, differentiably.
-
-    Minimises, with the arguments of `fusedprox.prox_tv_complete`, ::
-
-        ½ Σ_i s_i (x_i − y_i)² + lam Σ_{i<j} s_i s_j |x_i − x_j|
-
-    Returns
-    -------
-    Tensor
-        The minimiser, of the shape of `y`. It has derivatives in
-        `y`, `lam` and `sample_weight`.
 
     Examples
     --------
@@ -171,20 +131,11 @@ def prox_tv_complete(
     return _OPERATORS.tv_complete(y, lam, sample_weight, axis, n_threads)
 
 
+@documented("Tensor")
 def prox_sorted_l1(
     y: Any, weights: Any, *, axis: int = -1, n_threads: int | None = None
 ) -> Tensor:
     """Shrink by rank, and fuse magnitudes, differentiably.
-
-    Minimises, with the arguments of `fusedprox.prox_sorted_l1`, ::
-
-        ½ Σ_i (x_i − y_i)² + Σ_k w_k |x|_(k)
-
-    Returns
-    -------
-    Tensor
-        The minimiser, of the shape of `y`. It has derivatives in
-        `y` and `weights`.
 
     Examples
     --------
@@ -199,20 +150,11 @@ def prox_sorted_l1(
     return _OPERATORS.sorted_l1(y, weights, axis, n_threads)
 
 
+@documented("Tensor")
 def prox_group_l2(
     y: Any, groups: Any, lam: Any, *, axis: int = -1, n_threads: int | None = None
 ) -> Tensor:
     """Shrink whole groups toward zero, differentiably.
-
-    Minimises, with the arguments of `fusedprox.prox_group_l2`, ::
-
-        ½ Σ_i (x_i − y_i)² + Σ_g lam_g ‖x_g‖₂
-
-    Returns
-    -------
-    Tensor
-        The minimiser, of the shape of `y`. It has derivatives in
-        `y` and `lam`.
 
     Examples
     --------

@@ -6,14 +6,18 @@ checked by the NumPy operators, when they run.
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
-from fusedprox._data._validation import as_axis
-from fusedprox._graph._argument import as_graph
+import numpy as np
+
+from fusedprox._data._labels import in_data_order, in_grid_order
+from fusedprox._data._validation import as_axis, as_real_array, check_size
+from fusedprox._graph._argument import as_graph, as_graph_of, beside
 from fusedprox._graph._graph import Graph
 from fusedprox._operators._grid import as_axes
-from fusedprox._operators._group_l2 import encode_groups
+from fusedprox._operators._group_l2 import encode_groups, lam_by_code
+from fusedprox._runtime._threads import check_thread_count
 
 
 def _edges(graph: Graph, n_nodes: int) -> Any:
@@ -28,8 +32,18 @@ def _grid_edges(shape: tuple[int, ...]) -> Any:
     return Graph.grid(shape).edges
 
 
-def _group_codes(groups: Any, n: int) -> Any:
-    return encode_groups(groups, n)[1]
+def _group_codes(groups: Any, n: int, has_lams: bool) -> Any:
+    labels, codes, in_order = encode_groups(groups, n)
+    if has_lams:
+        lam_by_code(labels, labels, in_order)  # refuses labels that have no order
+    return codes
+
+
+def as_host_array(value: Any, name: str) -> Any:
+    """Read what is not the framework's own array, as the NumPy operators do."""
+    array = as_real_array(value, name)
+    check_size(array, name)
+    return array
 
 
 def _check_shape(array: Any, name: str, *shapes: tuple[int, ...]) -> None:
@@ -77,14 +91,22 @@ class Operators:
         axis: int,
         n_threads: Any,
     ) -> Any:
-        y, s, axis = self._lines(y, sample_weight, axis)
+        given, y = y, self._data(y)
+        axis = as_axis(axis, y.ndim)
         if not isinstance(graph, Graph) and edge_weight is not None:
             raise TypeError(
                 "edge_weight follows the rows of graph.edges, which are sorted and "
                 "hold each pair once, so graph must be a fusedprox.Graph"
             )
-        if not isinstance(graph, Graph):
-            graph = as_graph(graph, y.shape[-1])
+        if self._may_have_labels(given) or not isinstance(graph, Graph):
+            stated, graph = graph, as_graph_of(graph, given, "y", axis, y.shape[axis])
+            if edge_weight is not None and graph is not stated:
+                raise ValueError(
+                    "with edge_weight, y must be in the order of the nodes"
+                )
+        if self._may_have_labels(sample_weight):
+            sample_weight = beside(sample_weight, "sample_weight", given, axis, graph)
+        y, s, axis = self._lines(y, sample_weight, axis)
         edges = self.constant(_edges, graph, operator.index(y.shape[-1]))
         if edge_weight is None:
             edge_weight = self.constant(_edge_weights, graph)
@@ -105,7 +127,7 @@ class Operators:
         l1: Any,
         n_threads: Any,
     ) -> Any:
-        xp, y = self.xp, self._data(y)
+        xp, given, y = self.xp, y, self._data(y)
         fused = as_axes(axes, y.ndim)
         spanned = tuple(sorted(fused))
         last = tuple(range(y.ndim - len(spanned), y.ndim))
@@ -114,6 +136,8 @@ class Operators:
         lines = moved.reshape((*moved.shape[: y.ndim - len(shape)], math.prod(shape)))
 
         def as_lines(value: Any, name: str, *other_shapes: Any) -> Any:
+            if self._may_have_labels(value):
+                value = in_grid_order(value, name, given, fused)
             cells = self.as_real(value, name, y)
             _check_shape(cells, name, shape, tuple(y.shape), *other_shapes)
             if cells.ndim == y.ndim:
@@ -170,19 +194,25 @@ class Operators:
         return self._move(x, -1, axis)
 
     def group_l2(self, y: Any, groups: Any, lam: Any, axis: int, n_threads: Any) -> Any:
-        y, _, axis = self._lines(y, None, axis)
-        n = y.shape[-1]
-        if isinstance(lam, Mapping):
-            labels = encode_groups(groups, n)[0]
-            if absent := [label for label in labels if label not in lam]:
-                raise ValueError(f"lam has no entry for the group {absent[0]!r}")
-            lam = [lam[label] for label in labels]
-        if not isinstance(groups, self.array_type):
-            groups = self.constant(_group_codes, groups, operator.index(n))
-        _check_shape(groups, "groups", (n,))
+        given, (y, _, axis) = y, self._lines(y, None, axis)
+        n, is_keyed = y.shape[-1], self._may_have_labels(lam)
+        if self._may_have_labels(groups):
+            groups = in_data_order(groups, "groups", given, axis)
+        if is_keyed:
+            labels, _, in_order = encode_groups(groups, n)
+            lam = lam_by_code(lam, labels, in_order)
         lam, lams = self._lam_or_lams(lam, y, None)
+        if not isinstance(groups, self.array_type):
+            has_lams = lams is not None and not is_keyed
+            groups = self.constant(_group_codes, groups, operator.index(n), has_lams)
+        _check_shape(groups, "groups", (n,))
         x = self._solve("group", n_threads, groups, y, lam, lams, None, None)
         return self._move(x, -1, axis)
+
+    def _may_have_labels(self, value: Any) -> bool:
+        """Tell whether to look for labels, which a compiler could not trace."""
+        plain = self.array_type, np.ndarray, np.generic, list, tuple, float, int
+        return value is not None and not isinstance(value, plain)
 
     def _move(self, array: Any, source: int, destination: int) -> Any:
         # PyTorch's vmap has a rule for tuples only.
@@ -196,9 +226,11 @@ class Operators:
 
     def _lines(self, y: Any, sample_weight: Any, axis: int) -> tuple[Any, Any, int]:
         """Return y and its weights with `axis` last, and `axis` from the front."""
-        y = self._data(y)
+        given, y = y, self._data(y)
         axis = as_axis(axis, y.ndim)
         s, line = sample_weight, (y.shape[axis],)
+        if self._may_have_labels(s):
+            s = in_data_order(s, "sample_weight", given, axis)
         if s is not None:
             s = self.as_real(s, "sample_weight", y)
             _check_shape(s, "sample_weight", (), line, tuple(y.shape))
@@ -224,6 +256,7 @@ class Operators:
         return self._scalar(1.0, "lam", y), lam
 
     def _solve(self, kind: str, n_threads: Any, index: Any, *operands: Any) -> Any:
+        check_thread_count(n_threads)
         ndim = operands[0].ndim
         operands = tuple(
             [None if a is None else a[(None,) * (ndim - a.ndim)] for a in operands]

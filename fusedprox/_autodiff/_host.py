@@ -33,9 +33,15 @@ def batch_shape(*operands: Any) -> tuple[int, ...]:
     )
 
 
+def _broadcast(operand: Any, batch: tuple[int, ...]) -> Any:
+    if operand.shape[:-1] == batch:
+        return operand
+    return np.broadcast_to(operand, (*batch, operand.shape[-1]))
+
+
 def solve(kind: str, n_threads: int | None, index: Any, y: Any, *options: Any) -> Any:
     """Return the minimisers, given the `options` lam, weights, sample_weight and l1."""
-    y = np.broadcast_to(y, batch_shape(y, *options) + y.shape[-1:])
+    y = _broadcast(y, batch_shape(y, *options))
     x = np.empty(y.shape, y.dtype)
     # The lines that share their options go to the operator together.
     varied = batch_shape(*options)
@@ -88,6 +94,13 @@ def _graph_of(edges: Any, weights: Any, n: int) -> Graph:
     return Graph._from_canonical(np.ascontiguousarray(edges).view(), weights, range(n))
 
 
+def _group_codes(labels: Any) -> Any:
+    """Number the groups from 0 in the order of their labels, unsorted if possible."""
+    if labels.dtype.kind == "i" and ((labels >= 0) & (labels < len(labels))).all():
+        return (np.bincount(labels) > 0).cumsum()[labels] - 1
+    return np.unique(labels, return_inverse=True)[1]
+
+
 def linear_map(
     name: str,
     transposed: bool,
@@ -102,7 +115,7 @@ def linear_map(
     """
     x, batch = operands[0], batch_shape(*operands)
     n_lines = math.prod(batch)
-    out = np.zeros((n_lines, size), x.dtype)
+    out = (np.empty if x.size else np.zeros)((n_lines, size), x.dtype)
 
     def as_rows(operand: Any) -> Any:
         if operand is None:
@@ -110,11 +123,10 @@ def linear_map(
         length = operand.shape[-1]
         if math.prod(operand.shape[:-1]) == 1:
             return np.ascontiguousarray(operand).reshape(1, length)
-        lines = np.broadcast_to(operand, (*batch, length))
-        return np.ascontiguousarray(lines).reshape(n_lines, length)
+        return np.ascontiguousarray(_broadcast(operand, batch)).reshape(n_lines, length)
 
-    if name == "group":
-        index = np.unique(index, return_inverse=True)[1]
+    if name.startswith("group"):
+        index = _group_codes(index)
     if index is not None:
         index = np.ascontiguousarray(index, np.int32)
     if out.size and x.size:

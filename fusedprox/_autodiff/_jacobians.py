@@ -4,7 +4,7 @@ The products are taken in the framework, which can therefore differentiate them 
 A change that is None is zero, and a gradient is computed only if it is `wanted`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 
@@ -77,14 +77,13 @@ class _TotalVariation(Jacobian):
     # A region's level is (Σ s y − lam · its signed boundary weight) / Σ s − l1 sign(x).
 
     def forward(self, d: Operands) -> Any:
-        at, n_edges = self.at, self._n_edges()
+        at = self.at
         capacity = _total(
             _times(d.lam, self.finite(at.weights)),
             _times(d.weights, self.finite(at.lam)),
         )
         terms = [_times(d.y, at.sample_weight)]
         if capacity is not None:
-            capacity = self.xp.broadcast_to(capacity, (*capacity.shape[:-1], n_edges))
             terms.append(-self.apply("boundary", capacity))
         if d.sample_weight is not None:
             terms.append(d.sample_weight * self._residual())
@@ -97,7 +96,8 @@ class _TotalVariation(Jacobian):
         y = _times(mean, at.sample_weight)
         lam = weights = None
         if wanted.lam or wanted.weights:
-            steps = self.apply("boundary", mean, self._n_edges())
+            size = 1 if at.weights is None else at.weights.shape[-1]
+            steps = self.apply("boundary", mean, size)
             if wanted.lam:
                 lam = -_times(steps, self.finite(at.weights)).sum(-1)[..., None]
             if wanted.weights:
@@ -105,11 +105,6 @@ class _TotalVariation(Jacobian):
         sample_weight = mean * self._residual() if wanted.sample_weight else None
         l1 = -y * self.xp.sign(self.x) if wanted.l1 else None
         return Operands(y, lam, weights, sample_weight, l1)
-
-    def _n_edges(self) -> int:
-        if self.index is None:
-            return max(self.x.shape[-1] - 1, 0)
-        return self.index.shape[0]
 
     def _mean(self, v: Any) -> Any:
         mean = self.apply("region_mean", v)
@@ -133,7 +128,7 @@ class _Complete(Jacobian):
         if d.y is not None and s is not None:
             terms.append(self._where_weightless(d.y))
         if d.lam is not None:
-            terms.append(-d.lam * self._balance())
+            terms.append(self.apply("balance", -_times(d.lam, s)))
         if d.sample_weight is not None:
             terms.append(self.apply("tie_mean", d.sample_weight * self._residual()))
             shift = self.apply("balance", d.sample_weight)
@@ -143,16 +138,14 @@ class _Complete(Jacobian):
     def reverse(self, grad: Any, wanted: Operands) -> Operands:
         s, mean = self.at.sample_weight, self.apply("tie_mean", grad)
         y = mean if s is None else s * mean + self._where_weightless(grad)
-        lam = -grad * self._balance() if wanted.lam else None
-        if not wanted.sample_weight:
-            return Operands(y, lam)
-        shift = self.apply("balance", grad, grad.shape[-1])
-        weight = mean * self._residual() - self.finite(self.at.lam) * shift
+        lam = weight = None
+        if wanted.lam or wanted.sample_weight:
+            shift = self.apply("balance", grad, 1 if s is None else s.shape[-1])
+            if wanted.lam:
+                lam = -_times(shift, s).sum(-1)[..., None]
+            if wanted.sample_weight:
+                weight = mean * self._residual() - self.finite(self.at.lam) * shift
         return Operands(y, lam, sample_weight=weight)
-
-    def _balance(self) -> Any:
-        s = self.at.sample_weight
-        return self.apply("balance", self.xp.ones_like(self.x) if s is None else s)
 
     def _residual(self) -> Any:
         return self.at.y - self.apply("tie_mean", self.at.sample_weight * self.at.y)
@@ -166,52 +159,50 @@ class _SortedL1(Jacobian):
     # A block's magnitude, unless it is zero, is the mean of |y| less the weights.
 
     def forward(self, d: Operands) -> Any:
-        if d.weights is None:
-            return self.apply("signed_mean", d.y)
-        shrinkage = self.xp.sign(self.x) * self.apply("rank", d.weights)
-        return self.apply("signed_mean", _total(d.y, -shrinkage))
+        shrinkage = self.apply("shrinkage", d.weights)
+        return self.apply("signed_mean", _total(d.y, shrinkage))
 
     def reverse(self, grad: Any, wanted: Operands) -> Operands:
         y = self.apply("signed_mean", grad)
         if not wanted.weights:
             return Operands(y)
-        weights = self.apply("rank", -self.xp.sign(self.x) * y, y.shape[-1])
-        return Operands(y, weights=weights)
+        return Operands(y, weights=self.apply("shrinkage", y, y.shape[-1]))
 
 
 class _Group(Jacobian):
-    # A group that is not zero is y − lam u, where u is the unit vector along y.
+    # A group that is not zero is y − lam u, where u is the unit vector along x.
 
     def forward(self, d: Operands) -> Any:
-        unit, ratio = self._unit_and_ratio()
+        unit = self._unit()
         lam = d.lam if self.at.weights is None else self.apply("group", d.weights)
-        along_y = None if d.y is None else self._in_y(d.y, unit, ratio)
-        return _total(along_y, _times(lam, -unit))
+        along_y = None if d.y is None else self._in_y(d.y, unit, unit * d.y)
+        return _total(along_y, None if lam is None else -lam * unit)
 
     def reverse(self, grad: Any, wanted: Operands) -> Operands:
-        unit, ratio = self._unit_and_ratio()
-        y = self._in_y(grad, unit, ratio)
+        unit = self._unit()
+        radial = unit * grad
+        y = self._in_y(grad, unit, radial)
         if not wanted.weights:
-            return Operands(y, -unit * grad if wanted.lam else None)
+            return Operands(y, -radial.sum(-1)[..., None] if wanted.lam else None)
         n_groups = self.at.weights.shape[-1]
-        return Operands(y, weights=self.apply("group", -unit * grad, n_groups))
+        return Operands(y, weights=self.apply("group", -radial, n_groups))
 
-    def _sum(self, v: Any) -> Any:
-        return self.apply("group", self.apply("group", v, v.shape[-1]))
+    def _unit(self) -> Any:
+        """Return u, or 0 in a group that is zero."""
+        # Once scaled, the squares cannot overflow, and only zeros sum to under 1e-12.
+        scaled = self.apply("group_scale", self.x)
+        squares = self.apply("group_sum", scaled * scaled)
+        return scaled * squares.clip(min=1e-12) ** -0.5
 
-    def _unit_and_ratio(self) -> Sequence[Any]:
-        """Return u and lam / ‖y‖. In a group held at zero, they are 0 and 1."""
+    def _in_y(self, v: Any, unit: Any, radial: Any) -> Any:
+        """Shrink the part of `v` across u by lam / ‖y‖, where ‖y‖ is ‖x‖ + lam."""
         xp, at = self.xp, self.at
         lam = at.lam if at.weights is None else self.apply("group", at.weights)
-        # Measured in their own sum, the entries' squares cannot overflow or all vanish.
-        kept = self._sum(abs(self.x)) > 0
-        scale = xp.where(kept, self._sum(abs(at.y)), 1)
-        norm = scale * xp.sqrt(xp.where(kept, self._sum((at.y / scale) ** 2), 1))
-        ratio = xp.where(kept | (lam == 0), self.finite(lam) / norm, 1)
-        return xp.where(kept, at.y / norm, 0), ratio
-
-    def _in_y(self, v: Any, unit: Any, ratio: Any) -> Any:
-        return (1 - ratio) * v + ratio * unit * self._sum(unit * v)
+        # An infinite lam holds its group at zero, where any positive one does as well.
+        lam = xp.where(xp.isfinite(lam), lam, 1)
+        norm = self.apply("group_sum", unit * self.x) + lam
+        ratio = lam / norm.clip(min=xp.finfo(norm.dtype).tiny)
+        return v - ratio * (v - unit * self.apply("group_sum", radial))
 
 
 JACOBIANS: dict[str, type[Jacobian]] = {

@@ -12,9 +12,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from fusedprox._autodiff import _host
-from fusedprox._autodiff._arguments import Operators
+from fusedprox._autodiff._arguments import Operators, as_host_array
 from fusedprox._autodiff._jacobians import JACOBIANS, Operands
-from fusedprox._data._validation import as_real_array
 
 
 def _bind(primitive: Any, static: tuple[Any, ...], size: int, *arrays: Any) -> Any:
@@ -124,7 +123,7 @@ class JaxOperators(Operators):
     def as_real(self, value: Any, name: str, like: Any = None) -> Any:
         items = value if isinstance(value, list | tuple) else [value]
         if not any(isinstance(item, jax.Array) for item in items):
-            value = as_real_array(value, name)
+            value = as_host_array(value, name)
         value = jnp.asarray(value)
         if jnp.iscomplexobj(value):
             raise TypeError(f"{name} must hold real numbers, got complex numbers")

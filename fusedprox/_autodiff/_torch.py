@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from hashlib import sha256
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,8 @@ import torch
 from torch.autograd import forward_ad
 
 from fusedprox._autodiff import _host
-from fusedprox._autodiff._arguments import Operators
+from fusedprox._autodiff._arguments import Operators, as_host_array
 from fusedprox._autodiff._jacobians import JACOBIANS, Jacobian, Operands
-from fusedprox._data._validation import as_real_array
 from fusedprox._graph._graph import Graph
 
 _OPTIONS = "Tensor? lam, Tensor? weights, Tensor? sample_weight"
@@ -86,11 +86,18 @@ def _saved_for_jvp(ctx: Any) -> Iterator[list[Any]]:
         ]
 
 
+def _with_signature(function: Any) -> Any:
+    """Spare PyTorch, which asks for it in every call, from working out a signature."""
+    function.__signature__ = signature(function)
+    return function
+
+
 class _LinearMap(torch.autograd.Function):
     # Only the means have sample weights. A change ds in them multiplies a mean by
     # 1 − mean(ds), to first order.
 
     @staticmethod
+    @_with_signature
     def forward(*arguments: Any) -> Any:
         return torch.ops.fusedprox.linear_map(*arguments)
 
@@ -128,6 +135,7 @@ class _LinearMap(torch.autograd.Function):
 
 class _Solve(torch.autograd.Function):
     @staticmethod
+    @_with_signature
     def forward(*arguments: Any) -> Any:
         return torch.ops.fusedprox.solve(*arguments)
 
@@ -200,8 +208,10 @@ class TorchOperators(Operators):
             value = torch.stack([self.as_real(item, name, like) for item in value])
         elif isinstance(value, np.ndarray) or not torch.is_tensor(value):
             if not torch.compiler.is_compiling():
-                value = as_real_array(value, name).copy()
+                value = as_host_array(value, name).copy()
             value = torch.as_tensor(value, dtype=None if like is None else like.dtype)
+        if value.layout != torch.strided:
+            raise TypeError(f"{name} must be dense, got a sparse tensor")
         if value.is_complex():
             raise TypeError(f"{name} must hold real numbers, got complex numbers")
         if like is not None:

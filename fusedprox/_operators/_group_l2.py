@@ -87,17 +87,22 @@ def _make_operator(groups: Any, lam: Any, n: int, out: Any) -> GroupL2Operator:
         return GroupL2Operator(groups.copy(), n_codes, as_lam(lam), None)
 
     labels, codes, in_order = encode_groups(groups, n)
+    lam, lams = as_lam_or_lams(lam_by_code(lam, labels, in_order), len(labels))
+    return GroupL2Operator(codes, len(labels), lam, apart_from(out, lams))
+
+
+def lam_by_code(lam: Any, labels: list[Any], in_order: bool) -> Any:
+    """Return `lam` as a scalar or in the order of the labels from `encode_groups`."""
     if _is_keyed_by(lam, labels):
         if absent := [label for label in labels if label not in lam]:
             raise ValueError(f"lam has no entry for the group {absent[0]!r}")
-        lam, in_order = [lam[label] for label in labels], True
-    lam, lams = as_lam_or_lams(lam, len(labels))
-    if lams is not None and not in_order:
+        return [lam[label] for label in labels]
+    if not in_order and (isinstance(lam, list | tuple) or np.ndim(lam)):
         raise TypeError(
             "the labels in groups cannot be sorted, so lam must be a scalar or a "
             "mapping from label to lam"
         )
-    return GroupL2Operator(codes, len(labels), lam, apart_from(out, lams))
+    return lam
 
 
 def _is_keyed_by(lam: Any, labels: list[Any]) -> bool:

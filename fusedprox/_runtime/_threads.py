@@ -17,17 +17,21 @@ from fusedprox._runtime._limits import available_threads
 _NANOSECONDS_A_THREAD = 1e6
 
 
+def check_thread_count(n_threads: int | None) -> None:
+    if n_threads is not None:
+        if isinstance(n_threads, bool) or not isinstance(n_threads, numbers.Integral):
+            raise TypeError(f"n_threads must be an integer, got {n_threads!r}")
+        if n_threads < 1:
+            raise ValueError(f"n_threads must be at least 1, got {n_threads}")
+
+
 def thread_count(n_threads: int | None, n_tasks: int, nanoseconds: float) -> int:
     """Check `n_threads`, and return the threads that repay their start.
 
     The work comes in `n_tasks` independent pieces, and would take one thread roughly
     `nanoseconds` in all.
     """
-    if n_threads is not None:
-        if isinstance(n_threads, bool) or not isinstance(n_threads, numbers.Integral):
-            raise TypeError(f"n_threads must be an integer, got {n_threads!r}")
-        if n_threads < 1:
-            raise ValueError(f"n_threads must be at least 1, got {n_threads}")
+    check_thread_count(n_threads)
     useful = min(n_tasks, int(nanoseconds / _NANOSECONDS_A_THREAD))
     if useful <= 1:
         return 1

@@ -1,6 +1,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given, settings
@@ -178,6 +179,22 @@ def test_lams_in_a_list_or_a_mapping_keep_their_gradients():
     assert (a.grad, b.grad) == (1, -1)
 
 
+def test_lams_in_a_series_go_by_their_labels():
+    x = ops.prox_group_l2(double([3, 2, 4]), list("aba"), pd.Series({"b": 1, "a": 0}))
+    assert x.tolist() == [3, 1, 4]
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_a_groups_jacobian_in_float32_at_any_scale(scale):
+    def jacobian(scale):
+        call = partial(ops.prox_group_l2, groups=[0, 1, 0], lam=2.5 * scale)
+        return jacrev(call)(scale * torch.tensor([3.0, 2.0, 4.0]))
+
+    assert_allclose(
+        jacobian(scale), [[0.68, 0, 0.24], [0, 0, 0], [0.24, 0, 0.82]], 1e-6
+    )
+
+
 def test_threads_and_layout_change_no_bit():
     y = torch.randn(1000, 600, generator=torch.Generator().manual_seed(0)).T
 
@@ -192,6 +209,7 @@ def test_threads_and_layout_change_no_bit():
     [
         (lambda y: ops.prox_tv1d(y * NAN, 1), "y must be finite"),
         (lambda y: ops.prox_tv1d(y * 1j, 1), "complex"),
+        (lambda y: ops.prox_tv1d(y.to_sparse(), 1), "y must be dense"),
         (lambda y: ops.prox_tv1d(y, -1), "lam must be non-negative"),
         (lambda y: ops.prox_tv1d(y, y), r"lam must have shape \(\) or \(5,\)"),
         (lambda y: ops.prox_tv1d(y, 1, sample_weight=y[1:]), "sample_weight must"),
@@ -199,6 +217,7 @@ def test_threads_and_layout_change_no_bit():
         (lambda y: ops.prox_tv_graph(y, GRAPH, 1, edge_weight=y), r"shape \(7,\)"),
         (lambda y: ops.prox_tv_graph(y, GRAPH, 1, edge_weight=[-1] * 7), "negative"),
         (lambda y: ops.prox_tv_graph(y, [(1, 0)], 1, edge_weight=[1]), "be a fused"),
+        (lambda y: ops.prox_group_l2(y, [0, "a"] * 3, y[:2]), "cannot be sorted"),
         (lambda y: ops.prox_sorted_l1(y, y), "must not rise"),
         (lambda y: ops.prox_group_l2(y, [0, 1] * 3, y), r"shape \(2,\)"),
         (lambda y: fusedprox.prox_tv1d(y.requires_grad_(), 1), "fusedprox.torch"),

@@ -1,15 +1,4 @@
-from libc.stdint cimport int32_t
-
-
-# A minimiser of total variation, with the arguments that gave it.
-cdef struct Solution:
-    Py_ssize_t n
-    Py_ssize_t n_edges
-    const int32_t* index  # each edge's ends, NULL for a chain; or each entry's group
-    const double* x
-    double lam
-    const double* weights  # of the edges or the ranks; NULL for weights of 1
-    const double* sample_weight  # NULL for weights of 1
+from fusedprox._kernels.prox.derivative_maps cimport Solution
 
 
 # A change in each argument, or a gradient with respect to each. Any array may be NULL.
