@@ -12,6 +12,7 @@ from fusedprox import cluster_tree, clusterpath
 from support.complete import (
     assert_tree_is_right,
     column_reference,
+    cut_linkage,
     first_seen_labels,
     point_sets,
 )
@@ -19,7 +20,14 @@ from support.complete import (
 
 @given(point_sets)
 def test_agrees_with_scipy_between_its_heights(X):
-    assert_tree_is_right(X, None)
+    tree = assert_tree_is_right(X, None)
+    Z = tree.linkage
+    assert hierarchy.is_valid_linkage(Z, throw=True)
+    for lam in np.unique(Z[:, 2])[::4]:
+        assert_array_equal(
+            cut_linkage(Z, lam),
+            first_seen_labels(hierarchy.fcluster(Z, lam, "distance")),
+        )
 
 
 @pytest.mark.parametrize("p", [1, 2, 5])

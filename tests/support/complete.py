@@ -3,8 +3,6 @@
 import numpy as np
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy.cluster import hierarchy
 from scipy.optimize import isotonic_regression
 
 from fusedprox import cluster_tree
@@ -33,18 +31,35 @@ def column_reference(X, lam, weights=None):
 
 
 def first_seen_labels(rows):
-    _, first, inverse = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[inverse.ravel()]
+    seen = {}
+    rows = np.reshape(rows, (len(rows), -1)).tolist()
+    return np.array([seen.setdefault(tuple(row), len(seen)) for row in rows])
+
+
+def cut_linkage(Z, lam):
+    """Label the rows by the merges of height at most `lam`."""
+    n = len(Z) + 1
+    tops = list(range(2 * n - 1))
+    for k, (left, right, height, _) in reversed(list(enumerate(Z.tolist(), n))):
+        if height <= lam:
+            tops[int(left)] = tops[int(right)] = tops[k]
+    return first_seen_labels(tops[:n])
+
+
+def assert_valid_linkage(Z):
+    """Check that each cluster merges once, after it forms, in order of height."""
+    n, merged = len(Z) + 1, Z[:, :2].astype(int)
+    assert np.array_equal(np.sort(Z[:, :2], axis=None), np.arange(2 * n - 2))
+    assert np.all(merged.max(axis=1) < n + np.arange(n - 1))
+    assert np.all(Z[:, 2] >= np.append(0, Z[:-1, 2]))
+    assert np.array_equal(np.append(np.ones(n), Z[:, 3])[merged].sum(axis=1), Z[:, 3])
 
 
 def assert_tree_is_right(X, weights, n_checks=12):
     """Compare the tree with isotonic regression, between its distinct heights."""
     tree = cluster_tree(X, sample_weight=weights)
     Z = tree.linkage
-    assert hierarchy.is_valid_linkage(Z, throw=True)
-    assert np.all(np.diff(Z[:, 2]) >= 0)
-    sizes = np.append(np.ones(len(X)), Z[:, 3])
-    assert_array_equal(sizes[Z[:, :2].astype(int)].sum(axis=1), Z[:, 3])
+    assert_valid_linkage(Z)
 
     heights = np.unique([0, *Z[:, 2], 2 * tree.lam_max + 1])
     apart = np.flatnonzero(np.diff(heights) > 1e-6 * heights[1:])
@@ -52,9 +67,8 @@ def assert_tree_is_right(X, weights, n_checks=12):
         lam = 0.7 * heights[k] + 0.3 * heights[k + 1]
         expected, centroids = column_reference(X, lam, weights), tree.centroids(lam)
         scale = abs(X).max() + lam * (len(X) if weights is None else weights.sum())
-        assert_allclose(centroids, expected, rtol=0, atol=1e-12 * scale)
+        assert abs(centroids - expected).max() <= 1e-12 * scale
         labels = tree.labels(lam=lam)
-        assert_array_equal(labels, first_seen_labels(centroids))
-        assert_array_equal(
-            labels, first_seen_labels(hierarchy.fcluster(Z, lam, "distance"))
-        )
+        assert np.array_equal(labels, first_seen_labels(centroids))
+        assert np.array_equal(labels, cut_linkage(Z, lam))
+    return tree

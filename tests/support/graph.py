@@ -5,8 +5,6 @@ from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay
 
 from fusedprox import Graph
@@ -44,8 +42,15 @@ def objective(graph, y, lam, x, sample_weight=1.0):
 
 
 def components(n, edges):
-    matrix = coo_array((np.ones(len(edges)), edges.T), shape=(n, n))
-    return connected_components(matrix, directed=False)[1]
+    """Number the components by their first nodes; SciPy is slow on small graphs."""
+    nodes, roots = np.arange(n), np.arange(n)
+    tails, heads = np.asarray(edges, int).reshape(-1, 2).T
+    while (tails != heads).any():
+        np.minimum.at(roots, np.maximum(tails, heads), np.minimum(tails, heads))
+        while (roots[roots] != roots).any():
+            roots = roots[roots]
+        tails, heads = roots[tails], roots[heads]
+    return np.cumsum(roots == nodes)[roots] - 1
 
 
 def solve_in_fractions(graph, y, lam, masses):

@@ -21,10 +21,10 @@ def segment_cost(y, weights, loss, cap):
         order = np.argsort(y)
         y, weights = y[order], weights[order]
         sums, totals = (np.append(0, np.cumsum(a)) for a in (weights * y, weights))
-        i, j = np.triu_indices(len(y) + 1, 1)
+        i, j = np.nonzero(np.tri(len(y) + 1, k=-1).T)
         levels = (sums[j] - sums[i]) / (totals[j] - totals[i])
         return (np.minimum((y - levels[:, None]) ** 2, cap**2) @ weights).min()
-    mean = np.average(y, weights=weights)
+    mean = (weights * y).sum() / weights.sum()
     if loss == "squared":
         return weights @ (y - mean) ** 2
     failures = kl_div(1 - y, 1 - mean) if loss == "binomial" else 0

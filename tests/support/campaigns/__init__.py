@@ -2,7 +2,8 @@
 
 Each module here has a list, CAMPAIGNS, of pairs (draw, check). `draw(rng)` returns a
 problem as a dict, and `check(**problem)` solves it and asserts that the answer is
-right, by a certificate or another solver. A pair should take about a millisecond.
+right, by a certificate or another solver. A pair should take a few milliseconds at
+most, so SciPy's and NumPy's checked helpers are best avoided.
 """
 
 import numpy as np

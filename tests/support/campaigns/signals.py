@@ -3,6 +3,7 @@ import numpy as np
 import fusedprox
 
 from support.campaigns import draw_lam, draw_values, draw_weights
+from support.graph import components
 from support.signals import (
     least_costs,
     partition_cost,
@@ -57,6 +58,35 @@ def check_segment(y, loss, trials, weights, positions, sigma, penalty, min_size,
         assert cost_of(fit) <= least[count - 1] + slack
 
 
+def draw_small_graph(rng, n):
+    edges = np.argwhere(np.triu(rng.random((n, n)) < rng.choice([0.25, 0.6]), 1))
+    return fusedprox.Graph(edges, n, weights=draw_weights(rng, len(edges)))
+
+
+def draw_regions(rng):
+    n = int(rng.integers(2, 20))
+    return {
+        "y": draw_values(rng, n),
+        "graph": draw_small_graph(rng, n),
+        "weights": draw_weights(rng, n, zeros=False),
+        "penalty": 10 * draw_lam(rng) if rng.random() < 0.5 else None,
+        "count": int(rng.integers(1, n + 1)),
+    }
+
+
+def check_segment_graph(y, graph, weights, penalty, count):
+    """The search is not exact, but its regions are connected and at their means."""
+    edges = graph.edges[graph.weights > 0]
+    count = max(count, components(len(y), edges).max() + 1)
+    choice = {"n_segments": count} if penalty is None else {"penalty": penalty}
+    fit = fusedprox.segment(y, graph=graph, sample_weight=weights, sigma=1, **choice)
+    assert penalty is not None or fit.n_segments == count
+    inside = edges[np.equal(*fit.labels[edges.T])]
+    assert np.array_equal(fit.labels, components(len(y), inside))
+    means = np.bincount(fit.labels, weights * y) / np.bincount(fit.labels, weights)
+    assert abs(fit.fitted - means[fit.labels]).max() <= 1e-13 * abs(y).max()
+
+
 def draw_trend(rng):
     n = int(rng.integers(5, rng.choice([8, 30])))
     y = draw_values(rng, n)
@@ -87,12 +117,11 @@ def check_trend(y, order, positions, weights, lam):
 
 def draw_robust(rng):
     n = int(rng.integers(2, 10))
-    edges = np.argwhere(np.triu(rng.random((n, n)) < rng.choice([0.25, 0.6]), 1))
     weights = draw_weights(rng, n)
     weights[0] = weights[0] or 1
     return {
         "y": draw_values(rng, n),
-        "graph": fusedprox.Graph(edges, n, weights=draw_weights(rng, len(edges))),
+        "graph": draw_small_graph(rng, n) if rng.random() < 0.8 else None,
         "weights": weights,
         "lam": draw_lam(rng),
         "loss": str(rng.choice(["absolute", "quantile", "huber"])),
@@ -114,14 +143,45 @@ def check_robust(y, graph, weights, lam, loss, parameter):
     else:
         assert np.isin(x[weights > 0], y).all()
     least, most = robust_slopes(y - x, loss, parameter)
+    graph = graph or fusedprox.Graph.chain(len(y))
     descent = steepest_descent(
         x, weights * least, weights * most, graph.edges, lam * graph.weights
     )
     assert descent >= -1e-9 * weights.sum() * max(abs(y).max(), 1)
 
 
+def draw_counts(rng):
+    n, loss = int(rng.integers(2, 10)), rng.choice(["poisson", "binomial", "gamma"])
+    trials = rng.integers(1, rng.choice([2, 5, 500]), n)
+    y = rng.binomial(trials, rng.choice([0, 0.1, 0.5, 1], n))
+    return {
+        "y": abs(draw_values(rng, n)) + 0.1 if loss == "gamma" else y,
+        "exposure": None if loss == "gamma" else trials,
+        "graph": draw_small_graph(rng, n) if rng.random() < 0.8 else None,
+        "weights": draw_weights(rng, n, zeros=False),
+        "lam": draw_lam(rng),
+        "loss": str(loss),
+    }
+
+
+def check_counts(y, exposure, graph, weights, lam, loss):
+    """No set of nodes gains by moving along the link's scale, ordered as x is."""
+    x = fusedprox.tv_fit(
+        y, lam, graph=graph, loss=loss, exposure=exposure, sample_weight=weights
+    )
+    rising, falling = (1, y / x) if loss == "gamma" else (exposure * x, y)
+    slopes = weights * (rising - falling)
+    graph = graph or fusedprox.Graph.chain(len(y))
+    descent = steepest_descent(x, slopes, slopes, graph.edges, lam * graph.weights)
+    assert descent >= -1e-11 * (
+        weights @ (rising + falling) + lam * graph.weights.sum()
+    )
+
+
 CAMPAIGNS = [
     (draw_segment, check_segment),
+    (draw_regions, check_segment_graph),
     (draw_trend, check_trend),
     (draw_robust, check_robust),
+    (draw_counts, check_counts),
 ]
