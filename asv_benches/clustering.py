@@ -1,5 +1,6 @@
 """L1 convex clustering with all pairs: C-PAINT, FUSION and the SciPy recipe."""
 
+import time
 from collections.abc import Iterator
 from functools import partial
 
@@ -9,7 +10,7 @@ from scipy.optimize import isotonic_regression
 
 import fusedprox
 
-from .common import Row, best_times, race, traced_peak_bytes
+from .common import Row, best_times, largest_difference, race, traced_peak_bytes
 
 Array = NDArray[np.float64]
 
@@ -137,8 +138,24 @@ class HardColumns:
         fusedprox.prox_tv_complete(self.y, 0.5 / n)
 
 
+def largest_rows(n: int) -> Iterator[Row]:
+    """Time the recipe only once, since it takes a third of a minute."""
+    X = three_clusters(n)
+    lams = ten_lams(X)
+    fill = partial(np.full, (len(lams), *X.shape), 1.0)
+    (ours, floor), (answer, _) = best_times([partial(solve, "cpaint", X, lams), fill])
+    start = time.perf_counter()
+    expected = scipy_recipe(X, lams)
+    recipe = time.perf_counter() - start
+    apart = max(map(largest_difference, answer, expected))
+    assert apart <= 1e-8
+    name = f"clusterpath, n = {n:,}"
+    yield Row(name, "SciPy recipe, one run", ours, recipe, apart, target=5)
+    yield Row(name, "filling its output", ours, floor)
+
+
 def comparisons() -> Iterator[Row]:
-    for n in [*SIZES, 10**6, 10**7]:
+    for n in [*SIZES, 10**6]:
         X = three_clusters(n)
         lams = ten_lams(X)
         ours = partial(solve, "cpaint", X, lams)
@@ -146,7 +163,7 @@ def comparisons() -> Iterator[Row]:
         target = 8 if n == 100 else 5 if n >= 5_000 else None
         peers = {"SciPy recipe": partial(scipy_recipe, X, lams)}
         yield from race(name, ours, peers, target=target)
-        if n in (10**4, 10**6, 10**7):
+        if n in (10**4, 10**6):
             floor = {"filling its output": partial(np.full, (len(lams), *X.shape), 1.0)}
             yield from race(name, ours, floor, difference=None)
         if n == 10**6:
@@ -159,6 +176,7 @@ def comparisons() -> Iterator[Row]:
                 f"{name}, peak memory", "1.5 × the output", peak / 1e6,
                 1.5 * output / 1e6, target=1, unit="MB",
             )  # fmt: skip
+    yield from largest_rows(10**7)
 
     trees = [
         partial(fusedprox.cluster_tree, three_clusters(n), n_threads=1)
