@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from fusedprox._operators._degree import scaled_weights
 from fusedprox._runtime._interruptible import interruptible
 
 if TYPE_CHECKING:
-    from fusedprox._kernels.covariance.joint_penalty import PairOperator
+    from fusedprox._kernels.covariance.joint_penalty import Fusion, PairOperator
 
 
 class JointSolution(NamedTuple):
@@ -107,31 +108,35 @@ class JointModel:
         left = operator.apply(self.c[:, None, None] * self.S, interrupt)
         return np.abs(left, out=left).max(axis=0)
 
-    @property
-    def _is_complete(self) -> bool:
-        weights = self.graph.weights
-        n_pairs = math.comb(len(self.S), 2)
-        return len(weights) in (0, n_pairs) and len(np.unique(weights)) <= 1
+    @cached_property
+    def _fusion_class(self) -> type["Fusion"]:
+        from fusedprox._kernels.covariance import joint_penalty
+
+        n_classes, weights = len(self.S), self.graph.weights
+        if n_classes <= joint_penalty.MAX_SUBSET_CLASSES:
+            return joint_penalty.SubsetFusion
+        if len(weights) and is_chain(self.graph):
+            return joint_penalty.ChainFusion
+        is_even = len(np.unique(weights)) <= 1
+        if is_even and len(weights) in (0, math.comb(n_classes, 2)):
+            return joint_penalty.CompleteFusion
+        return joint_penalty.GraphFusion
 
     def _fusion(
         self, metric: DoubleArray, lam: float, lam_fuse: float
     ) -> "PairOperator":
-        from fusedprox._kernels.covariance import joint_penalty
-
         weights = self.graph.weights
         heaviest = float(weights.max(initial=0))
         lams = np.array([lam, lam_fuse * heaviest if heaviest else 0.0])
         lam, lam_fuse = scaled_weights(lams, self.unit).tolist()
-        arguments = metric, lam, lam_fuse, self.graph.edges, weights / (heaviest or 1)
-        if len(weights) and is_chain(self.graph):
-            return joint_penalty.ChainFusion(*arguments)
-        if self._is_complete:
-            return joint_penalty.CompleteFusion(*arguments)
-        return joint_penalty.GraphFusion(*arguments)
+        weights = weights / (heaviest or 1)
+        return self._fusion_class(metric, lam, lam_fuse, self.graph.edges, weights)
 
     def _metric(self, variances: DoubleArray) -> DoubleArray:
         """Return the metric in which every entry has about the same curvature."""
-        if not (self._is_complete or is_chain(self.graph)):
+        from fusedprox._kernels.covariance.joint_penalty import GraphFusion
+
+        if self._fusion_class is GraphFusion:
             # The graph operator's weights are fixed, so it needs a product of factors.
             logs = np.log(variances)
             variances = np.exp(logs.mean(0) + logs.mean(1, keepdims=True) - logs.mean())
@@ -155,14 +160,19 @@ class JointModel:
         gap, n_iter = 0.0, 0
         for members in independent_blocks(links, 0.0):
             check_block_memory(len(members), n_classes)
-            block = np.ix_(np.arange(n_classes), members, members)
+            block: Any = np.ix_(np.arange(n_classes), members, members)
+            if len(members) == p:
+                block = ...  # Slicing is much faster than indexing.
             S, x = self.S[block], (precisions if start is None else start)[block]
             prox = operator(self._metric(variances[:, members]), block)
             problem = joint.JointProblem(S, self.c, prox, self.tol)
-            joint.JointGradient(problem, x).run(self.max_iter, interrupt)
+            gradient = joint.JointGradient(problem, x.copy())
+            gradient.run(self.max_iter, interrupt)
             if not problem.solved and problem.n_iter < self.max_iter:
                 problem.may_be_unbounded = may_be_unbounded(S)
-                joint.JointAdmm(problem, x).run(self.max_iter, interrupt)
+                joint.JointAdmm(problem, gradient.position).run(
+                    self.max_iter, interrupt
+                )
             precisions[block], block_gap = problem.result()
             is_doubtful = problem.may_be_unbounded and is_borderline(
                 block_gap, problem.n_iter

@@ -155,13 +155,13 @@ class Model:
         if self.solver == "auto" and n_iter == 0:
             gradient.GradientSolver(problem, x).run(self.max_iter, interrupt)
         if not problem.solved and problem.n_iter < self.max_iter:
-            problem.is_indefinite = is_indefinite(S)
+            problem.may_be_unbounded = is_indefinite(S)
             # The gradient steps, if any, have moved x along.
             is_nested = self.solver != "admm"
             admm.AdmmSolver(problem, x, is_nested).run(self.max_iter, interrupt)
         theta, covariance, gap = problem.result()
         if problem.is_unbounded or (
-            problem.is_indefinite and is_borderline(gap, problem.n_iter)
+            problem.may_be_unbounded and is_borderline(gap, problem.n_iter)
         ):
             return None
         theta /= unit

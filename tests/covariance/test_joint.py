@@ -16,6 +16,8 @@ from fusedprox import (
     plot,
     scale_free_precision,
 )
+from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._kernels.covariance.joint_penalty import ChainFusion, SubsetFusion
 
 from support.precision import hub_correlations, joint_objective
 
@@ -72,6 +74,39 @@ def test_every_gap_bounds_the_true_one(p, kind, lam, lam_fuse, max_iter):
     values = [joint_objective(S, each, SIZES, GRAPHS[kind]) for each in (fit, best)]
     assert best.converged
     assert values[0] - values[1] <= fit.gap + 1e-12 < np.inf
+
+
+@settings(max_examples=40)
+@given(
+    n_classes=st.integers(2, 5),
+    p=st.sampled_from([2, 9, 70]),
+    lam=st.sampled_from([0, 0.3, 1]),
+    lam_fuse=st.sampled_from([0, 0.05, 0.4, 1e120]),
+    seed=st.integers(0, 99),
+)
+def test_the_operator_for_few_classes_matches_the_chains(
+    n_classes, p, lam, lam_fuse, seed
+):
+    rng = np.random.default_rng(seed)
+    z, metric = rng.normal(size=(n_classes, p, p)), rng.lognormal(size=(n_classes, p))
+    links = Graph.chain(n_classes).edges, rng.uniform(0.2, 1, n_classes - 1)
+    ours, chains = (
+        kind(metric, lam, lam_fuse, *links).apply(z, Interrupt())
+        for kind in (SubsetFusion, ChainFusion)
+    )
+    assert_allclose(ours, chains, atol=1e-12)
+    assert_array_equal(ours == 0, chains == 0)
+    assert_array_equal(ours[1:] == ours[:-1], chains[1:] == chains[:-1])
+
+
+@pytest.mark.parametrize(
+    "graph", [Graph.complete(6), Graph.chain(6), Graph([(0, 5)], 6)]
+)
+def test_many_copies_of_a_class_get_its_own_network(graph):
+    S = hub_correlations(8, 30)
+    fit = joint_precision([S] * 6, 0.1, 0.1, graph=graph, tol=1e-13)
+    alone = scale_free_precision(S, 0.1, h="linear", tol=1e-13)
+    assert_allclose(fit.precisions, [alone.precision] * 6, atol=1e-5)
 
 
 def test_no_fusion_is_the_graphical_lasso_of_each():
@@ -152,6 +187,8 @@ def test_the_plot_greys_what_is_shared():
     assert_array_equal(left.collections[0].get_segments(), [points[:2]])
     assert not left.collections[1].get_segments()
     assert_array_equal(right.collections[1].get_segments(), [points[1:]])
+    assert [text.get_text() for text in left.texts] == ["1", "2"]
+    assert len(left.figure.legends) == 1
     with pytest.raises(ValueError, match="axes must have length 2"):
         plot.joint_networks(fit, axes=[left])
     with pytest.raises(IndexError, match="the 2 classes"):

@@ -109,6 +109,14 @@ def test_an_ill_conditioned_problem_goes_straight_to_admm():
     assert fit.n_iter <= nested.n_iter + 2
 
 
+@pytest.mark.parametrize("solver", ["auto", "admm"])
+def test_near_copies_converge_in_hundreds_of_iterations(solver):
+    rng = np.random.default_rng(0)
+    rows = np.tile(rng.normal(size=(100, 5)), 2) + 1e-3 * rng.normal(size=(100, 10))
+    S = np.corrcoef(rows.T)
+    assert scale_free_precision(S, 0.002, solver=solver, max_iter=400).converged
+
+
 def test_pair_in_closed_form():
     fit = scale_free_precision([[4, 1.9], [1.9, 1]], 0.1, h="linear", tol=1e-13)
     assert_allclose(fit.covariance, [[4, 1.8], [1.8, 1]], rtol=1e-6)

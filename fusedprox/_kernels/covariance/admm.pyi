@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from typing_extensions import disjoint_base
 
-from fusedprox._kernels.covariance.precision import PrecisionProblem, Solver
+from fusedprox._kernels.covariance.precision import PrecisionProblem, Problem, Solver
 
 @final
 class Anderson:
@@ -15,7 +15,13 @@ class LogDetOperator:
     def __init__(self, matrix: NDArray[np.float64]) -> None: ...
 
 @disjoint_base
-class AdmmSolver(Solver):
+class Admm(Solver):
+    def __init__(
+        self, problem: Problem, n_classes: int, workspace: NDArray[np.float64]
+    ) -> None: ...
+
+@disjoint_base
+class AdmmSolver(Admm):
     def __init__(
         self, problem: PrecisionProblem, start: NDArray[np.float64], is_nested: bool
     ) -> None: ...

@@ -1,32 +1,28 @@
 """ADMM for the graphical model, split as Θ (for the likelihood) = Y (for the penalty).
 
-In the single loop Y is any square matrix, so its step is the row operator. In the
-paper's nested scheme Y is symmetric, and its step is the degree operator. Either way
-the answer is read by one step of the degree operator, which has exact ties and zeros.
-
 The whole state is V = Y + U, for the scaled multiplier U, and an iteration is a map
-of V that Anderson acceleration speeds up. V, Y and Θ are held whole, and in units
-where the metric is 1.
+of V that Anderson acceleration speeds up.
 """
 
 import numpy as np
 
 cimport cython
-from libc.math cimport copysign, fabs, sqrt
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dgemv, dsyrk
 from scipy.linalg.cython_lapack cimport dposv, dsyevd
 
-from fusedprox._kernels.core.interrupt cimport StopToken, interrupted
+from fusedprox._kernels.core.interrupt cimport interrupted
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
-from fusedprox._kernels.prox.degree cimport RowOperator
 from fusedprox._kernels.covariance.cholesky cimport mirror
-from fusedprox._kernels.covariance.precision cimport (
-    PrecisionProblem, Solver, proves_unbounded,
-)
+from fusedprox._kernels.covariance.precision cimport PrecisionProblem
+from fusedprox._kernels.prox.degree cimport RowOperator
 
 cdef enum:
     MEMORY = 6  # Anderson's steps; each holds two matrices.
+    MAX_GROWTH = 4  # Beyond this factor in the squared residual, a mix is undone.
+    CHECK_EVERY = 25  # iterations, in case the residual overstates the gap
+    SLOW = 50  # iterations, which are enough for most problems
     MAX_SWEEPS = 200  # of the degree operator, whose next call goes on from there
 
 # These keep steps that are nearly parallel from getting huge coefficients.
@@ -122,70 +118,62 @@ cdef class LogDetOperator:
         )
         if info != 0:
             return False
+        # These become the eigenvalues of Θ, still in rising order.
         for i in range(p):
             e = self.eigenvalues[i]
             root = sqrt(e * e + 4 * rho)
             # Of the two forms of the positive root, this picks one that cannot cancel.
-            root = sqrt((root + e) / (2 * rho) if e > 0 else 2 / (root - e))
+            self.eigenvalues[i] = (root + e) / (2 * rho) if e > 0 else 2 / (root - e)
+            root = sqrt(self.eigenvalues[i])
             for j in range(p):
                 vectors[i * p + j] *= root
+        self.curvature = min(
+            self.curvature, 1 / (self.eigenvalues[0] * self.eigenvalues[p - 1])
+        )
         dsyrk("L", "N", &p, &p, &one, vectors, &p, &zero, theta, &p)
+        mirror(theta, p, p)
         return True
 
 
-cdef double rho_factor(double imbalance) noexcept nogil:
-    if imbalance > GREATEST_RATIO or 0 < imbalance < LEAST_RATIO:
-        return min(max(imbalance, 0.1), 10.0)
-    return 1
+cdef class Admm(Solver):
+    """`workspace` is p × p, and need be free only between certificates."""
 
-
-cdef class AdmmSolver(Solver):
-    """Improves `problem` from the positive definite `start`."""
-
-    cdef RowOperator row
-    cdef LogDetOperator likelihood
-    cdef Anderson anderson
-    cdef bint is_nested
-    cdef Py_ssize_t p
-    cdef double rho
-    cdef const double[:, ::1] start
-    cdef double[:, ::1] v, y, theta, residual
-    cdef double[::1] unit
-
-    def __init__(
-        self, PrecisionProblem problem, const double[:, ::1] start, bint is_nested
-    ):
-        cdef Py_ssize_t p = problem.p
-        self.problem, self.start, self.is_nested, self.p = problem, start, is_nested, p
-        self.row = problem.prox.row
-        self.anderson = Anderson(p * p)
-        self.v, self.y, self.theta, self.residual = np.empty((4, p, p))
-        # The factor's workspace is free between certificates.
-        self.likelihood = LogDetOperator(problem.cholesky.work)
-        self.unit = np.sqrt(problem.metric)
+    def __init__(self, Problem problem, Py_ssize_t n_classes, double[:, ::1] workspace):
+        cdef Py_ssize_t p = workspace.shape[0]
+        self.progress = problem
+        self.likelihood = LogDetOperator(workspace)
+        self.anderson = Anderson(n_classes * p * p)
+        self.v, self.y, self.theta, self.residual = np.empty((4, n_classes, p, p))
 
     cdef int iterate(self, Py_ssize_t max_iter, StopToken* token) noexcept nogil:
         cdef Py_ssize_t count = 0, next_balance = 3
-        cdef double latest, ratio, squares = FIRST_RESIDUAL * self.p
-        cdef double check_below = self.problem.target
+        cdef double squares = FIRST_RESIDUAL * self.v.shape[0] * self.v.shape[1]
+        cdef double latest, ratio, check_below = self.progress.target
         cdef bint is_kept, is_due, is_extrapolated = False
-        if self.begin(token) != OK:
+        # Y is the start, and U its gradient, made feasible by one penalty step.
+        self.begin()
+        self.rho = 1
+        if self.penalty_step(INEXACTNESS * squares, token) != OK:
             return INTERRUPTED
-        while self.problem.n_iter < max_iter:
-            self.problem.n_iter += 1
+        ratio = self.imbalance()
+        self.rescale(ratio if ratio > 0 else 1.0, &self.theta[0, 0, 0])
+
+        while self.progress.n_iter < max_iter:
+            self.progress.n_iter += 1
             count += 1
             if self.penalty_step(INEXACTNESS * squares, token) != OK:
                 return INTERRUPTED
             # Changes of rho grow rarer, so that ADMM converges at a fixed one.
             if count == next_balance:
                 next_balance += 2 + count // 4
-                self.balance()
+                self.balance(count > SLOW)
+            self.likelihood.curvature = INFINITY
             if not self.likelihood_step():
                 return OK
             if interrupted(token):
                 return INTERRUPTED
-            if self.problem.is_indefinite and self.is_unbounded():
-                self.problem.is_unbounded = True
+            if self.progress.may_be_unbounded and self.is_unbounded():
+                self.progress.is_unbounded = True
                 return OK
 
             latest = self.advance()
@@ -193,67 +181,132 @@ cdef class AdmmSolver(Solver):
             if is_kept:
                 squares = latest
             else:
-                self.anderson.undo(&self.v[0, 0])
+                self.anderson.undo(&self.v[0, 0, 0])
 
-            is_due = count % CHECK_EVERY == 0 or self.problem.n_iter == max_iter
+            is_due = count % CHECK_EVERY == 0 or self.progress.n_iter == max_iter
             if is_due or self.rho * squares <= check_below:
-                if self.symmetric_step(INEXACTNESS * squares, token) != OK:
+                if self.certify(INEXACTNESS * squares, token) != OK:
                     return INTERRUPTED
-                self.problem.certify(self.problem.log_det(self.problem.candidate))
-                if self.problem.is_solved():
+                if self.progress.is_solved():
                     return OK
-                ratio = self.problem.target / self.problem.gap()
+                ratio = self.progress.target / self.progress.gap()
                 check_below = self.rho * squares * min(max(ratio, 1e-3), 0.5)
 
             is_extrapolated = (
                 is_kept
                 and count + 1 != next_balance
-                and self.anderson.extrapolate(&self.v[0, 0], &self.residual[0, 0])
+                and self.anderson.extrapolate(&self.v[0, 0, 0], &self.residual[0, 0, 0])
             )
         return OK
 
-    cdef int begin(self, StopToken* token) noexcept nogil:
-        # Y is the start, and U its gradient, made feasible by one penalty step.
+    cdef double imbalance(self) noexcept nogil:
+        # ‖U‖ / ‖Y‖. Rho is best about where the two are alike.
+        cdef Py_ssize_t i
+        cdef const double* v = &self.v[0, 0, 0]
+        cdef const double* y = &self.y[0, 0, 0]
+        cdef double dual = 0, primal = 0
+        for i in range(n_entries(self.v)):
+            dual += (v[i] - y[i]) * (v[i] - y[i])
+            primal += y[i] * y[i]
+        return sqrt(dual / primal)
+
+    cdef void balance(self, bint is_slow) noexcept nogil:
+        # A few huge entries of Θ, as variables that are nearly copies have, make ‖Y‖
+        # call for far too small a rho. So once progress is slow, rho is kept above the
+        # likelihood's mean curvature, near which the worst rate of convergence is best.
+        cdef double ratio = self.imbalance()
+        if is_slow:
+            ratio = max(ratio, 2 * self.likelihood.curvature / self.rho)
+        if ratio > GREATEST_RATIO or 0 < ratio < LEAST_RATIO:
+            self.rescale(min(max(ratio, 0.1), 10.0), &self.y[0, 0, 0])
+
+    cdef void rescale(self, double ratio, const double* primal) noexcept nogil:
+        # Multiplies rho by `ratio`, and keeps the unscaled multiplier rho U.
+        cdef Py_ssize_t i
+        cdef double* v = &self.v[0, 0, 0]
+        cdef const double* y = &self.y[0, 0, 0]
+        for i in range(n_entries(self.v)):
+            v[i] = primal[i] + (v[i] - y[i]) / ratio
+        self.rho *= ratio
+        self.anderson.n_seen = 0
+
+    cdef double advance(self) noexcept nogil:
+        # Moves V by the relaxed residual, whose squared length it returns.
+        cdef Py_ssize_t i
+        cdef double* v = &self.v[0, 0, 0]
+        cdef double* residual = &self.residual[0, 0, 0]
+        cdef const double* y = &self.y[0, 0, 0]
+        cdef const double* theta = &self.theta[0, 0, 0]
+        cdef double squares = 0
+        for i in range(n_entries(self.v)):
+            residual[i] = RELAXATION * (theta[i] - y[i])
+            v[i] += residual[i]
+            squares += residual[i] * residual[i]
+        return squares
+
+    cdef bint is_unbounded(self) noexcept nogil:
+        # If tr(SΘ) + penalty is not positive at a definite Θ, the objective falls
+        # without bound along its multiples. At the greatest lam that has no minimum it
+        # only tends to zero, so a value that is this small beside its terms counts too.
+        cdef double magnitude = 0
+        cdef double linear_part = self.linear_part(&magnitude)
+        return linear_part <= 1e-9 * magnitude
+
+    cdef void begin(self) noexcept nogil:
+        pass
+
+    cdef int penalty_step(self, double tolerance, StopToken* token) noexcept nogil:
+        return OK
+
+    cdef bint likelihood_step(self) noexcept nogil:
+        return False
+
+    cdef double linear_part(self, double* magnitude) noexcept nogil:
+        return 0
+
+    cdef int certify(self, double tolerance, StopToken* token) noexcept nogil:
+        return OK
+
+
+cdef inline Py_ssize_t n_entries(const double[:, :, ::1] matrices) noexcept nogil:
+    return matrices.shape[0] * matrices.shape[1] * matrices.shape[2]
+
+
+cdef class AdmmSolver(Admm):
+    """Improves one network's `problem` from the positive definite `start`.
+
+    In the single loop Y is any square matrix, so its step is the row operator. In the
+    paper's nested scheme Y is symmetric, and its step is the degree operator. Either
+    way the answer is read by the degree operator, which has exact ties and zeros.
+    """
+
+    cdef PrecisionProblem problem
+    cdef RowOperator row
+    cdef bint is_nested
+    cdef Py_ssize_t p
+    cdef const double[:, ::1] start
+    cdef double[::1] unit
+
+    def __init__(
+        self, PrecisionProblem problem, const double[:, ::1] start, bint is_nested
+    ):
+        super().__init__(problem, 1, problem.cholesky.work)
+        self.problem, self.start, self.is_nested = problem, start, is_nested
+        self.p, self.row = problem.p, problem.prox.row
+        self.unit = np.sqrt(problem.metric)
+
+    cdef void begin(self) noexcept nogil:
         cdef Py_ssize_t i, j
-        cdef double units, gradient, ratio
+        cdef double units, gradient, entry
         self.problem.log_det(self.start)
         self.problem.cholesky.invert(self.problem.inverse, False)
         for i in range(self.p):
             for j in range(i, self.p):
                 units = self.unit[i] * self.unit[j]
                 gradient = self.problem.S[i, j] - self.problem.inverse[i, j]
-                self.theta[i, j] = self.theta[j, i] = self.start[i, j] * units
-                self.v[i, j] = self.v[j, i] = self.theta[i, j] - gradient / units
-        self.rho = 1
-        if self.penalty_step(INEXACTNESS * FIRST_RESIDUAL * self.p, token) != OK:
-            return INTERRUPTED
-        ratio = self.imbalance()
-        self.rescale(ratio if ratio > 0 else 1.0, self.theta)
-        return OK
-
-    cdef double imbalance(self) noexcept nogil:
-        # ‖U‖ / ‖Y‖. Rho is best about where the two are alike.
-        cdef Py_ssize_t i, j
-        cdef double dual = 0, primal = 0
-        for i in range(self.p):
-            for j in range(self.p):
-                dual += (self.v[i, j] - self.y[i, j]) * (self.v[i, j] - self.y[i, j])
-                primal += self.y[i, j] * self.y[i, j]
-        return sqrt(dual / primal)
-
-    cdef void balance(self) noexcept nogil:
-        cdef double ratio = rho_factor(self.imbalance())
-        if ratio != 1:
-            self.rescale(ratio, self.y)
-
-    cdef void rescale(self, double ratio, double[:, ::1] primal) noexcept nogil:
-        # Multiplies rho by `ratio`, and keeps the unscaled multiplier rho U.
-        cdef Py_ssize_t i, j
-        for i in range(self.p):
-            for j in range(self.p):
-                self.v[i, j] = primal[i, j] + (self.v[i, j] - self.y[i, j]) / ratio
-        self.rho *= ratio
-        self.anderson.n_seen = 0
+                entry = self.start[i, j] * units
+                self.theta[0, i, j] = self.theta[0, j, i] = entry
+                self.v[0, i, j] = self.v[0, j, i] = entry - gradient / units
 
     cdef int penalty_step(self, double tolerance, StopToken* token) noexcept nogil:
         cdef Py_ssize_t i, j
@@ -267,35 +320,37 @@ cdef class AdmmSolver(Solver):
             return INTERRUPTED
         for i in range(self.p):
             for j in range(i, self.p):
-                self.y[i, j] = self.y[j, i] = (
+                self.y[0, i, j] = self.y[0, j, i] = (
                     self.problem.candidate[i, j] * self.unit[i] * self.unit[j]
                 )
         return OK
 
     cdef void row_step(self, Py_ssize_t i) noexcept nogil:
         cdef Py_ssize_t j, k
+        cdef const double* v = &self.v[0, i, 0]
+        cdef double* y = &self.y[0, i, 0]
         cdef double units, kept
         for k in range(self.p - 1):
             j = k + (k >= i)
-            self.row.y[k] = fabs(self.v[i, j]) / (self.unit[i] * self.unit[j])
+            self.row.y[k] = fabs(v[j]) / (self.unit[i] * self.unit[j])
             self.row.s[k] = self.problem.metric[j]
         self.row.apply(self.p - 1, 1 / (self.rho * self.problem.metric[i]))
-        self.y[i, i] = self.v[i, i]
+        y[i] = v[i]
         for k in range(self.p - 1):
             j = k + (k >= i)
             units = self.unit[i] * self.unit[j]
             kept = self.row.x[k] * units
-            self.y[i, j] = copysign(kept, self.v[i, j])
+            y[j] = copysign(kept, v[j])
             # The degree operator will start from the rows' multipliers.
             self.problem.prox.multipliers[i, j] = (
-                self.rho * units * max(fabs(self.v[i, j]) - kept, 0.0)
+                self.rho * units * max(fabs(v[j]) - kept, 0.0)
             )
 
     cdef int symmetric_step(self, double tolerance, StopToken* token) noexcept nogil:
         cdef Py_ssize_t i, j
         for i in range(self.p):
             for j in range(i, self.p):
-                self.problem.prox_input[i, j] = (self.v[i, j] + self.v[j, i]) / (
+                self.problem.prox_input[i, j] = (self.v[0, i, j] + self.v[0, j, i]) / (
                     2 * self.unit[i] * self.unit[j]
                 )
         return self.problem.prox.solve(
@@ -304,40 +359,31 @@ cdef class AdmmSolver(Solver):
         )
 
     cdef bint likelihood_step(self) noexcept nogil:
-        # Solves rho Θ − inv(Θ) = rho sym(Y − U) − S, and returns whether it could.
+        # Solves rho Θ − inv(Θ) = rho sym(Y − U) − S.
         cdef Py_ssize_t i, j
+        cdef const double[:, ::1] y = self.y[0], v = self.v[0]
         for i in range(self.p):
             for j in range(i, self.p):
                 self.likelihood.matrix[i, j] = self.rho * (
-                    self.y[i, j] + self.y[j, i] - 0.5 * (self.v[i, j] + self.v[j, i])
+                    y[i, j] + y[j, i] - 0.5 * (v[i, j] + v[j, i])
                 ) - self.problem.S[i, j] / (self.unit[i] * self.unit[j])
-        if not self.likelihood.solve(self.rho, &self.theta[0, 0]):
-            return False
-        mirror(&self.theta[0, 0], self.p, self.p)
-        return True
+        return self.likelihood.solve(self.rho, &self.theta[0, 0, 0])
 
-    cdef bint is_unbounded(self) noexcept nogil:
-        # Where there is no minimum, Θ grows along a direction that proves it.
+    cdef double linear_part(self, double* magnitude) noexcept nogil:
         cdef Py_ssize_t i, j
-        cdef double entry, linear_part = 0, magnitude = 0
+        cdef double entry, total = 0
         for i in range(self.p):
             for j in range(self.p):
-                entry = self.theta[i, j] / (self.unit[i] * self.unit[j])
-                linear_part += self.problem.S[i, j] * entry
-                magnitude += fabs(self.problem.S[i, j] * entry)
+                entry = self.theta[0, i, j] / (self.unit[i] * self.unit[j])
+                total += self.problem.S[i, j] * entry
+                magnitude[0] += fabs(self.problem.S[i, j] * entry)
                 if j != i:
                     self.row.y[j - (j > i)] = fabs(entry)
-            linear_part += self.row.penalty(self.p - 1)
-        return proves_unbounded(linear_part, magnitude)
+            total += self.row.penalty(self.p - 1)
+        return total
 
-    cdef double advance(self) noexcept nogil:
-        # Moves V by the relaxed residual, whose squared length it returns.
-        cdef Py_ssize_t i, j
-        cdef double residual, squares = 0
-        for i in range(self.p):
-            for j in range(self.p):
-                residual = RELAXATION * (self.theta[i, j] - self.y[i, j])
-                self.residual[i, j] = residual
-                self.v[i, j] += residual
-                squares += residual * residual
-        return squares
+    cdef int certify(self, double tolerance, StopToken* token) noexcept nogil:
+        if self.symmetric_step(tolerance, token) != OK:
+            return INTERRUPTED
+        self.problem.certify(self.problem.log_det(self.problem.candidate))
+        return OK

@@ -118,6 +118,10 @@ cdef inline int32_t count_bits(uint64_t word) noexcept nogil:
     return <int32_t>((word * 0x0101010101010101ULL) >> 56)
 
 
+cdef inline int32_t lowest_bit(uint64_t word) noexcept nogil:
+    return count_bits(~word & (word - 1))
+
+
 cdef inline void flip_bit(uint64_t* words, Py_ssize_t i) noexcept nogil:
     words[i >> 6] ^= (<uint64_t>1) << (i & 63)
 
@@ -150,21 +154,31 @@ cdef class Cholesky:
 
     cdef bint read_pattern(self, const double[:, ::1] matrix) noexcept nogil:
         # Gives up, and returns False, where the mean degree is not sparse.
-        cdef Py_ssize_t i, j, p = self.p, edges_left = p * p // (2 * SPARSITY)
+        cdef Py_ssize_t i, j, w, p = self.p, n_words = self.adjacency.shape[1]
+        cdef Py_ssize_t edges_left = p * p // (2 * SPARSITY)
         cdef const double* row
-        memset(&self.adjacency[0, 0], 0, p * self.adjacency.shape[1] * sizeof(uint64_t))
-        memset(&self.degree[0], 0, p * sizeof(int32_t))
+        cdef uint64_t word
+        # First the upper triangle, with no branch on an entry.
         for i in range(p):
-            row = &matrix[i, 0]
-            for j in range(i + 1, p):
-                if row[j] != 0:
-                    flip_bit(&self.adjacency[i, 0], j)
-                    flip_bit(&self.adjacency[j, 0], i)
-                    self.degree[i] += 1
-                    self.degree[j] += 1
-                    edges_left -= 1
+            row, self.degree[i] = &matrix[i, 0], 0
+            for w in range(n_words):
+                word = 0
+                for j in range(max(64 * w, i + 1), min(64 * (w + 1), p)):
+                    word |= <uint64_t>(row[j] != 0) << (j & 63)
+                self.adjacency[i, w] = word
+                self.degree[i] += count_bits(word)
+            edges_left -= self.degree[i]
             if edges_left < 0:
                 return False
+        # Going up, each row is copied to its column before it gains any lower entries.
+        for i in range(p - 1, -1, -1):
+            for w in range(i // 64, n_words):
+                word = self.adjacency[i, w]
+                while word:
+                    j = 64 * w + lowest_bit(word)
+                    word &= word - 1
+                    flip_bit(&self.adjacency[j, 0], i)
+                    self.degree[j] += 1
         return True
 
     cdef void choose_order(self) noexcept nogil:
@@ -197,7 +211,7 @@ cdef class Cholesky:
         for w in range(n_words):
             word = clique[w]
             while word:
-                other = 64 * w + count_bits(~word & (word - 1))
+                other = 64 * w + lowest_bit(word)
                 word &= word - 1
                 self.rows[end] = <int32_t>other
                 end += 1

@@ -2,10 +2,10 @@ import numpy as np
 from numpy.typing import NDArray
 from typing_extensions import disjoint_base
 
-from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._kernels.covariance.precision import Solver
 
 @disjoint_base
-class ColumnDescent:
+class ColumnDescent(Solver):
     def __init__(
         self,
         S: NDArray[np.float64],
@@ -19,7 +19,6 @@ class ColumnDescent:
     def n_iter(self) -> int: ...
     @property
     def solved(self) -> bool: ...
-    def run(self, max_iter: int, interrupt: Interrupt) -> None: ...
     def invert(self) -> None: ...
 
 @disjoint_base

@@ -17,12 +17,13 @@ from libc.string cimport memcpy
 from scipy.linalg.cython_lapack cimport dpotrf, dpotrs
 
 from blas_integer cimport blas_int
-from fusedprox._kernels.core.interrupt cimport Interrupt, StopToken, interrupted
+from fusedprox._kernels.core.interrupt cimport StopToken, interrupted
 from fusedprox._kernels.core.simd cimport avx2_void, use_avx2
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
 from fusedprox._kernels.covariance.cholesky cimport (
     COLUMNS_A_COPY, Cholesky, Span, combine_rows, copy_transposed,
 )
+from fusedprox._kernels.covariance.precision cimport Solver
 
 cdef enum:
     WINDOW = 4  # sweeps over which the rate of convergence is measured
@@ -64,7 +65,7 @@ cdef avx2_void relax_avx2(
     relax(w, fitted, s, lam, relaxation, n)
 
 
-cdef class ColumnDescent:
+cdef class ColumnDescent(Solver):
     """Improves the positive definite `covariance`, and `precision`, in place."""
 
     cdef Py_ssize_t p
@@ -106,13 +107,6 @@ cdef class ColumnDescent:
         self.beta, self.agreed, self.fitted = np.empty((3, p))
         # Only the first n² entries of each are ever touched.
         self.gram, self.factor = np.empty((2, p * p))
-
-    def run(self, Py_ssize_t max_iter, Interrupt interrupt):
-        """Sweep until convergence, failure, slow progress or `max_iter`."""
-        cdef int status
-        with nogil:
-            status = self.iterate(max_iter, &interrupt.token)
-        interrupt.check(status)
 
     def invert(self):
         """Replace `covariance` by the inverse of `precision`, if the gap is finite."""
@@ -158,8 +152,7 @@ cdef class ColumnDescent:
         return OK
 
     cdef void adapt(self, double rate) noexcept nogil:
-        # Young's best over-relaxation, given the rate of convergence at the present
-        # one.
+        # Young's best over-relaxation, given the rate of convergence at this one.
         cdef double omega = self.relaxation
         cdef double plain_rate = (rate + omega - 1) ** 2 / (rate * omega * omega)
         if rate > omega - 1 and plain_rate < 1:
@@ -309,8 +302,7 @@ cdef class LassoDescent(ColumnDescent):
     def __init__(self, S, covariance, precision, double tol, double lam):
         super().__init__(S, covariance, precision, tol)
         self.lam = self.limit = lam
-        # An eigendecomposition is as slow as about 2p³ + 200p² of these
-        # multiplications.
+        # An eigendecomposition takes as long as about 2p³ + 200p² multiplications.
         self.max_work = PATIENCE * self.p * self.p * (2.0 * self.p + 200)
         # A column costs the square of its degree, so dense graphs suit whole matrices.
         self.max_degree = max(self.p / 3.0, 64)
@@ -358,8 +350,7 @@ cdef class LassoDescent(ColumnDescent):
         return variance
 
     cdef bint add_violators(self, Py_ssize_t j) noexcept nogil:
-        # Adds the variables whose residuals exceed lam, the worst first if they are
-        # many.
+        # Adds the variables whose residuals exceed lam, or the worst if they are many.
         cdef Py_ssize_t i, a, end, n = self.n, _
         cdef const double* s = &self.S[j, 0]
         cdef double* fitted = &self.fitted[0]

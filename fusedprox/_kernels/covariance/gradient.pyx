@@ -148,6 +148,7 @@ cdef class Support:
 cdef class GradientSolver(Solver):
     """Improves `problem` from the positive definite `start`, which it moves along."""
 
+    cdef PrecisionProblem problem
     cdef Support support
     cdef double[:, ::1] x, inverse
     cdef double[::1] last_inverse  # on the support

@@ -2,12 +2,12 @@ import numpy as np
 from numpy.typing import NDArray
 from typing_extensions import disjoint_base
 
-from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._kernels.covariance.admm import Admm
 from fusedprox._kernels.covariance.joint_penalty import PairOperator
+from fusedprox._kernels.covariance.precision import Problem, Solver
 
 @disjoint_base
-class JointProblem:
-    may_be_unbounded: bool
+class JointProblem(Problem):
     def __init__(
         self,
         S: NDArray[np.float64],
@@ -15,21 +15,14 @@ class JointProblem:
         prox: PairOperator,
         tol: float,
     ) -> None: ...
-    @property
-    def n_iter(self) -> int: ...
-    @property
-    def is_unbounded(self) -> bool: ...
-    @property
-    def solved(self) -> bool: ...
     def result(self) -> tuple[NDArray[np.float64], float]: ...
 
 @disjoint_base
-class JointSolver:
+class JointGradient(Solver):
     def __init__(self, problem: JointProblem, start: NDArray[np.float64]) -> None: ...
-    def run(self, max_iter: int, interrupt: Interrupt) -> None: ...
+    @property
+    def position(self) -> NDArray[np.float64]: ...
 
 @disjoint_base
-class JointGradient(JointSolver): ...
-
-@disjoint_base
-class JointAdmm(JointSolver): ...
+class JointAdmm(Admm):
+    def __init__(self, problem: JointProblem, start: NDArray[np.float64]) -> None: ...

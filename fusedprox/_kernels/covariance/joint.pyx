@@ -3,33 +3,35 @@
 As for one network, proximal gradient steps go first, and ADMM takes over if they are
 slow. For U in the penalty's subdifferential at zero, Σ_k c_k (log det(S_k + U_k / c_k)
 + p) bounds the objective from below, and what the operator takes off its input is such
-a U. Of each matrix only the upper triangle is read or written.
+a U. Outside ADMM, only the upper triangle of a matrix is read or written.
 """
 
 import numpy as np
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, fabs
+from libc.string cimport memset
 
-from fusedprox._kernels.core.interrupt cimport Interrupt, StopToken
+from fusedprox._kernels.core.interrupt cimport StopToken
+from fusedprox._kernels.core.simd cimport avx2_void, use_avx2
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
-from fusedprox._kernels.covariance.admm cimport (
-    CHECK_EVERY, MAX_GROWTH, Anderson, LogDetOperator, rho_factor,
-)
+from fusedprox._kernels.covariance.admm cimport Admm
 from fusedprox._kernels.covariance.cholesky cimport Cholesky, copy_upper, mirror
 from fusedprox._kernels.covariance.joint_penalty cimport PairOperator
-from fusedprox._kernels.covariance.precision cimport proves_unbounded
+from fusedprox._kernels.covariance.precision cimport Problem, Solver, shrink_to_diagonal
 
 cdef enum:
     WINDOW = 8  # This many gradient steps must cut the decrement by the next factor.
     LEAST_PROGRESS = 4
+    LANES = 64  # Sums are kept in this many parts, so that they can be vectorised.
 
 # A step that fails is cut by the first factor, until it is lost in rounding error.
 cdef double BACKTRACK = 0.4, LEAST_STEP = 1e-12
-cdef double RELAXATION = 1.7  # ADMM's; Eckstein and Bertsekas advise 1.5 to 1.8.
+
+cdef bint has_avx2 = use_avx2()
 
 
-cdef class JointProblem:
+cdef class JointProblem(Problem):
     """A block of variables, and the best answer to it so far."""
 
     cdef Py_ssize_t n_classes, p
@@ -38,15 +40,7 @@ cdef class JointProblem:
     cdef const double[:, ::1] metric
     cdef PairOperator prox
     cdef Cholesky cholesky
-    cdef double target  # for the gap
-
     cdef double[:, :, ::1] best  # positive definite
-    cdef double objective, rounding  # at `best`, and the error it may have
-    cdef double lower_bound
-    cdef readonly Py_ssize_t n_iter
-    # Whether to look for proof that there is no minimum, and whether it has been found.
-    cdef public bint may_be_unbounded
-    cdef readonly bint is_unbounded
 
     # The operator's last input, step and answer.
     cdef double[:, :, ::1] prox_input, candidate
@@ -83,25 +77,38 @@ cdef class JointProblem:
                 self.cholesky.invert(inverse[k], False)
         return total
 
+    cdef double trace(
+        self, const double[:, :, ::1] x, double* magnitude
+    ) noexcept nogil:
+        # Returns Σ_k c_k tr(S_k x_k), and adds the sizes of its terms to `magnitude`.
+        cdef Py_ssize_t i, j, k
+        cdef double term, row_trace, row_size, total = 0
+        for k in range(self.n_classes):
+            for i in range(self.p):
+                row_trace = row_size = 0
+                for j in range(i, self.p):
+                    term = self.S[k, i, j] * x[k, i, j]
+                    row_trace += term if i == j else 2 * term
+                    row_size += fabs(term)
+                total += self.c[k] * row_trace
+                magnitude[0] += self.c[k] * row_size
+        return total
+
     cdef void certify(self, double log_det) noexcept nogil:
         # Takes the operator's last step as a primal and a dual point, and keeps what
         # improves on the best.
         cdef Py_ssize_t i, j, k
-        cdef double term, row_trace, to_dual, bound = 0, magnitude = 0
-        cdef double linear_part = self.prox.penalty
+        cdef double term, to_dual, bound = 0, magnitude = 0
+        cdef double linear_part = self.trace(self.candidate, &magnitude)
+        linear_part += self.prox.value(self.candidate)
         for k in range(self.n_classes):
             for i in range(self.p):
-                row_trace = 0
                 to_dual = self.metric[k, i] / (self.step * self.c[k])
                 for j in range(i, self.p):
-                    term = self.c[k] * self.S[k, i, j] * self.candidate[k, i, j]
-                    row_trace += term if i == j else 2 * term
-                    magnitude += fabs(term)
                     term = self.prox_input[k, i, j] - self.candidate[k, i, j]
                     self.cholesky.work[i, j] = (
                         self.S[k, i, j] + to_dual * (self.metric[k, j] * term)
                     )
-                linear_part += row_trace
             bound += self.class_bound(k)
         self.lower_bound = max(self.lower_bound, bound)
         if linear_part - log_det < self.objective:
@@ -116,277 +123,220 @@ cdef class JointProblem:
             return -INFINITY
         return self.c[k] * (self.cholesky.log_det(&self.metric[k, 0], -1) + self.p)
 
-    cdef void bound_by_shrinking(self) noexcept nogil:
-        # Far from the solution the dual point may be indefinite. Shrinking each S
-        # toward its diagonal by the L1 term gives one that is definite if S is
-        # semidefinite.
-        cdef Py_ssize_t i, j, k
-        cdef double kept, largest, bound = 0
-        for k in range(self.n_classes):
-            largest = 0
-            for i in range(self.p):
-                for j in range(i + 1, self.p):
-                    largest = max(largest, self.c[k] * fabs(self.S[k, i, j]))
-            kept = 1 - self.prox.lam / largest if largest > self.prox.lam else 0.0
-            for i in range(self.p):
-                for j in range(i, self.p):
-                    self.cholesky.work[i, j] = self.S[k, i, j] * (kept if j > i else 1)
-            bound += self.class_bound(k)
-        self.lower_bound = max(self.lower_bound, bound)
-
-    cdef double gap(self) noexcept nogil:
-        return max(self.objective - self.lower_bound, 0.0) + self.rounding
-
-    cdef bint is_solved(self) noexcept nogil:
-        return self.is_unbounded or self.gap() <= max(self.target, 2 * self.rounding)
-
-    @property
-    def solved(self):
-        """Whether the gap has met its target or rounding error, or nothing can."""
-        return self.is_solved()
-
     def result(self):
         """Return the best answer, whole, and its gap."""
         cdef Py_ssize_t k
+        cdef double limit, bound = 0
         with nogil:
             if not self.is_solved():
-                self.bound_by_shrinking()
+                for k in range(self.n_classes):
+                    limit = self.prox.lam / self.c[k]
+                    shrink_to_diagonal(self.S[k], limit, self.cholesky.work)
+                    bound += self.class_bound(k)
+                self.lower_bound = max(self.lower_bound, bound)
             for k in range(self.n_classes):
                 mirror(&self.best[k, 0, 0], self.p, self.p)
         return np.asarray(self.best), self.gap()
 
 
-cdef class JointSolver:
-    """Improves `problem` from the positive definite `start`."""
+cdef struct Move:
+    # Sums over the entries of a change D in Θ, where the gradient changes by E.
+    double length  # ‖D‖², in the metric
+    double slope  # the product of D with the gradient of log det
+    double curvature  # the product of D with E
+    double response  # ‖E‖², in the dual metric, where Θ is not held at zero
+
+
+cdef struct Change:
+    # One class's matrices before and after a move, its metric and its weight.
+    Py_ssize_t p
+    const double* x
+    const double* next_x
+    const double* inverse
+    const double* next_inverse
+    const double* metric
+    const double* reciprocals
+    double c
+
+
+cdef inline void add_class(Change of, Move* move) noexcept nogil:
+    cdef double sums[4][LANES]
+    cdef Py_ssize_t a, i, j, n, place
+    cdef double copies, change, secant, response, own, own_reciprocal
+    memset(sums, 0, sizeof(sums))
+    for i in range(of.p):
+        j, own, own_reciprocal = i, of.metric[i], of.reciprocals[i]
+        while j < of.p:
+            # The diagonal entry goes alone, as it has no mirror image.
+            n = 1 if j == i else min(<Py_ssize_t>LANES, of.p - j)
+            copies = 1 if j == i else 2
+            place = i * of.p + j
+            for a in range(n):
+                change = of.next_x[place + a] - of.x[place + a]
+                secant = of.inverse[place + a] - of.next_inverse[place + a]
+                response = (secant * own_reciprocal) * (secant * of.reciprocals[j + a])
+                if fabs(of.x[place + a]) + fabs(of.next_x[place + a]) == 0:
+                    response = 0
+                sums[0][a] += copies * (change * own) * (change * of.metric[j + a])
+                sums[1][a] += copies * change * of.inverse[place + a]
+                sums[2][a] += copies * change * secant
+                sums[3][a] += copies * response
+            j += n
+    for a in range(LANES):
+        move.length += sums[0][a]
+        move.slope += of.c * sums[1][a]
+        move.curvature += of.c * sums[2][a]
+        move.response += of.c * of.c * sums[3][a]
+
+
+cdef avx2_void add_class_avx2(Change of, Move* move) noexcept nogil:
+    add_class(of, move)
+
+
+cdef class JointGradient(Solver):
+    """Proximal gradient with Barzilai–Borwein steps. It uses up `start`."""
 
     cdef JointProblem problem
     cdef Py_ssize_t n_classes, p
-    cdef double[:, :, ::1] x, inverse
+    cdef double[:, :, ::1] x, inverse, next_inverse
+    cdef double[:, ::1] reciprocals  # of the metric
 
     def __init__(self, JointProblem problem, start):
         self.problem, self.n_classes, self.p = problem, problem.n_classes, problem.p
-        self.x, self.inverse = start, np.empty_like(start)
+        self.x = start
+        self.inverse, self.next_inverse = np.empty((2, *start.shape))
+        self.reciprocals = np.reciprocal(problem.metric)
 
-    def run(self, Py_ssize_t max_iter, Interrupt interrupt):
-        """Iterate until the solver stops, or the problem has had `max_iter`."""
-        cdef int status
-        with nogil:
-            status = self.iterate(max_iter, &interrupt.token)
-        interrupt.check(status)
-
-    cdef int iterate(self, Py_ssize_t max_iter, StopToken* token) noexcept nogil:
-        return OK
-
-
-cdef class JointGradient(JointSolver):
-    """Proximal gradient with Barzilai–Borwein steps. It moves `start` along."""
-
-    cdef double[:, :, ::1] next_inverse
-    # Of the move to the candidate: its squared length over the step, and its product
-    # with the gradient of log det.
-    cdef double decrement, slope
-
-    def __init__(self, problem, start):
-        super().__init__(problem, start)
-        self.next_inverse = np.empty_like(start)
+    @property
+    def position(self):
+        """Where the steps have arrived, which is positive definite."""
+        return np.asarray(self.x)
 
     cdef int iterate(self, Py_ssize_t max_iter, StopToken* token) noexcept nogil:
         cdef double step = 1, least = INFINITY, least_before = INFINITY, next_log_det
-        cdef double check_below = 10 * self.problem.target, slack
+        cdef double check_below = 10 * self.problem.target, slack, decrement
         cdef double log_det = self.problem.log_det(self.x, self.inverse)
         cdef bint is_last = False
+        cdef Move move
         while step >= LEAST_STEP and not (is_last or self.problem.is_solved()):
             if self.propose(step, token) != OK:
                 return INTERRUPTED
             next_log_det = self.problem.log_det(
                 self.problem.candidate, self.next_inverse
             )
-            # The step descends if the curvature along it is at most 2 / step.
-            slack = 64 * DBL_EPSILON * (self.n_classes * self.p + fabs(log_det))
-            if not log_det - next_log_det + self.slope <= self.decrement + slack:
+            if next_log_det == -INFINITY:
                 step *= BACKTRACK
                 continue
-            log_det, step = next_log_det, self.accept(step)
+            move = self.measure()
+            decrement = move.length / step
+            # The step descends if the curvature along it is at most 2 / step.
+            slack = 64 * DBL_EPSILON * (self.n_classes * self.p + fabs(log_det))
+            if not log_det - next_log_det + move.slope <= decrement + slack:
+                step *= BACKTRACK
+                continue
+            log_det = next_log_det
+            if move.curvature > 0 and move.response > 0:
+                step = move.curvature / move.response
+
             self.problem.n_iter += 1
-            least = min(least, self.decrement)
+            least = min(least, decrement)
             is_last = self.problem.n_iter >= max_iter
             if self.problem.n_iter % WINDOW == 0:
                 is_last |= LEAST_PROGRESS * least >= least_before
                 least_before = least
-            if is_last or self.decrement <= check_below:
+            if is_last or decrement <= check_below:
                 self.problem.certify(log_det)
-                check_below = self.decrement * max(
+                check_below = decrement * max(
                     self.problem.target / self.problem.gap(), 0.1
                 )
+            self.x, self.problem.candidate = self.problem.candidate, self.x
+            self.inverse, self.next_inverse = self.next_inverse, self.inverse
         return OK
 
     cdef int propose(self, double step, StopToken* token) noexcept nogil:
-        cdef Py_ssize_t i, j, k
-        cdef const double[:, ::1] metric = self.problem.metric
+        cdef Py_ssize_t i, j, k, p = self.p
+        # Local views let the compiler vectorise the loop.
+        cdef const double[:, ::1] scale = self.reciprocals
         cdef const double[:, :, ::1] S = self.problem.S, x = self.x, W = self.inverse
-        cdef double[:, :, ::1] z = self.problem.prox_input, new = self.problem.candidate
-        cdef double factor, change, squares = 0, slope = 0
+        cdef double[:, :, ::1] z = self.problem.prox_input
+        cdef double factor, gradient
         for k in range(self.n_classes):
-            for i in range(self.p):
-                factor = step * self.problem.c[k] / metric[k, i]
-                for j in range(i, self.p):
-                    change = (S[k, i, j] - W[k, i, j]) / metric[k, j]
-                    z[k, i, j] = x[k, i, j] - factor * change
-        if self.problem.shrink(step, token) != OK:
-            return INTERRUPTED
+            for i in range(p):
+                factor = step * self.problem.c[k] * scale[k, i]
+                for j in range(i, p):
+                    gradient = (S[k, i, j] - W[k, i, j]) * scale[k, j]
+                    z[k, i, j] = x[k, i, j] - factor * gradient
+        return self.problem.shrink(step, token)
+
+    cdef Move measure(self) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef Move move = Move(0, 0, 0, 0)
+        cdef Change change
         for k in range(self.n_classes):
-            for i in range(self.p):
-                for j in range(i, self.p):
-                    change = new[k, i, j] - x[k, i, j]
-                    if change != 0:
-                        factor = change if i == j else 2 * change
-                        squares += (factor * metric[k, i]) * (change * metric[k, j])
-                        slope += factor * self.problem.c[k] * W[k, i, j]
-        self.decrement, self.slope = squares / step, slope
-        return OK
-
-    cdef double accept(self, double step) noexcept nogil:
-        # Moves to the candidate, and returns the next step. Entries that the penalty
-        # holds at zero do not count.
-        cdef Py_ssize_t i, j, k
-        cdef const double[:, ::1] metric = self.problem.metric
-        cdef const double[:, :, ::1] new = self.problem.candidate
-        cdef double secant, both, products = 0, squares = 0
-        for k in range(self.n_classes):
-            for i in range(self.p):
-                for j in range(i, self.p):
-                    if new[k, i, j] != 0 or self.x[k, i, j] != 0:
-                        secant = self.inverse[k, i, j] - self.next_inverse[k, i, j]
-                        secant *= self.problem.c[k]
-                        both = secant if i == j else 2 * secant
-                        products += both * (new[k, i, j] - self.x[k, i, j])
-                        squares += (both / metric[k, i]) * (secant / metric[k, j])
-                        self.x[k, i, j] = new[k, i, j]
-            copy_upper(self.next_inverse[k], self.inverse[k])
-        return products / squares if products > 0 and squares > 0 else step
+            change = Change(
+                self.p, &self.x[k, 0, 0], &self.problem.candidate[k, 0, 0],
+                &self.inverse[k, 0, 0], &self.next_inverse[k, 0, 0],
+                &self.problem.metric[k, 0], &self.reciprocals[k, 0], self.problem.c[k],
+            )
+            if has_avx2:
+                add_class_avx2(change, &move)
+            else:
+                add_class(change, &move)
+        return move
 
 
-cdef class JointAdmm(JointSolver):
-    """The scheme of `AdmmSolver`, on V = Y + U in units where the metric is 1."""
+cdef class JointAdmm(Admm):
+    """Improves `problem` from the positive definite `start`."""
 
-    cdef LogDetOperator likelihood
-    cdef Anderson anderson
-    cdef double rho
-    cdef double[:, :, ::1] v, y, residual, units
-    cdef double[:, :, ::1] theta  # the likelihood's answer, in the units of S
+    cdef JointProblem problem
+    cdef Py_ssize_t n_classes, p
+    cdef const double[:, :, ::1] start, units
 
     def __init__(self, JointProblem problem, start):
-        super().__init__(problem, start)
-        self.likelihood = LogDetOperator(problem.cholesky.work)
-        self.anderson = Anderson(start.size)
-        self.v, self.y, self.residual = np.zeros((3, *start.shape))
+        super().__init__(problem, problem.n_classes, problem.cholesky.work)
+        self.problem, self.n_classes, self.p = problem, problem.n_classes, problem.p
         roots = np.sqrt(problem.metric)
-        self.units = roots[:, :, None] * roots[:, None]
-        self.theta = np.empty_like(start)
-
-    cdef int iterate(self, Py_ssize_t max_iter, StopToken* token) noexcept nogil:
-        cdef Py_ssize_t count = 0, next_balance = 1
-        cdef double latest, ratio, squares = INFINITY, check_below = self.problem.target
-        cdef bint is_kept, is_due, is_extrapolated = False
-        self.begin()
-        while self.problem.n_iter < max_iter:
-            self.problem.n_iter += 1
-            count += 1
-            if self.penalty_step(token) != OK:
-                return INTERRUPTED
-            is_due = count % CHECK_EVERY == 0 or self.problem.n_iter == max_iter
-            if is_due or self.rho * squares <= check_below:
-                self.problem.certify(self.problem.log_det(self.problem.candidate, None))
-                if self.problem.is_solved():
-                    return OK
-                ratio = self.problem.target / self.problem.gap()
-                check_below = self.rho * squares * min(max(ratio, 1e-3), 0.5)
-            # Changes of rho grow rarer, so that ADMM converges at a fixed one.
-            if count == next_balance:
-                next_balance += 2 + count // 4
-                self.balance()
-            latest = self.advance()
-            if not latest < INFINITY:
-                return OK
-            if self.problem.may_be_unbounded and self.is_unbounded():
-                self.problem.is_unbounded = True
-                return OK
-            is_kept = not is_extrapolated or latest <= MAX_GROWTH * squares
-            if is_kept:
-                squares = latest
-            else:
-                self.anderson.undo(&self.v[0, 0, 0])
-            is_extrapolated = (
-                is_kept
-                and count + 1 != next_balance
-                and self.anderson.extrapolate(&self.v[0, 0, 0], &self.residual[0, 0, 0])
-            )
-        return OK
+        self.start, self.units = start, roots[:, :, None] * roots[:, None]
 
     cdef void begin(self) noexcept nogil:
-        # Y is the start, and U its gradient.
         cdef Py_ssize_t i, j, k
-        cdef double units, gradient
-        self.problem.log_det(self.x, self.inverse)
-        self.rho = 1
+        cdef double[:, :, ::1] inverse = self.problem.candidate  # which is free for now
+        cdef double entry, gradient
+        self.problem.log_det(self.start, inverse)
         for k in range(self.n_classes):
             for i in range(self.p):
                 for j in range(i, self.p):
-                    units = self.units[k, i, j]
-                    gradient = (self.problem.S[k, i, j] - self.inverse[k, i, j]) / units
-                    gradient *= self.problem.c[k]
-                    self.v[k, i, j] = self.x[k, i, j] * units - gradient
+                    gradient = self.problem.S[k, i, j] - inverse[k, i, j]
+                    gradient *= self.problem.c[k] / self.units[k, i, j]
+                    entry = self.start[k, i, j] * self.units[k, i, j]
+                    self.theta[k, i, j] = self.theta[k, j, i] = entry
+                    self.v[k, i, j] = self.v[k, j, i] = entry - gradient
 
-    cdef int penalty_step(self, StopToken* token) noexcept nogil:
+    cdef void unscale(self, const double[:, :, ::1] matrices) noexcept nogil:
+        # Makes them the operator's input, in the units of S.
         cdef Py_ssize_t i, j, k
-        cdef double[:, :, ::1] z = self.problem.prox_input, x = self.problem.candidate
+        cdef double[:, :, ::1] z = self.problem.prox_input
         for k in range(self.n_classes):
             for i in range(self.p):
                 for j in range(i, self.p):
-                    z[k, i, j] = self.v[k, i, j] / self.units[k, i, j]
+                    z[k, i, j] = matrices[k, i, j] / self.units[k, i, j]
+
+    cdef int penalty_step(self, double tolerance, StopToken* token) noexcept nogil:
+        cdef Py_ssize_t i, j, k
+        cdef const double[:, :, ::1] x = self.problem.candidate
+        self.unscale(self.v)
         if self.problem.shrink(1 / self.rho, token) != OK:
             return INTERRUPTED
         for k in range(self.n_classes):
             for i in range(self.p):
                 for j in range(i, self.p):
                     self.y[k, i, j] = x[k, i, j] * self.units[k, i, j]
+            mirror(&self.y[k, 0, 0], self.p, self.p)
         return OK
 
-    cdef void balance(self) noexcept nogil:
-        # Changes rho so that ‖U‖ and ‖Y‖ are alike, and keeps the multiplier rho U.
-        cdef Py_ssize_t i, size = self.n_classes * self.p * self.p
-        cdef double* v = &self.v[0, 0, 0]
-        cdef const double* y = &self.y[0, 0, 0]
-        cdef double ratio, dual = 0, primal = 0
-        for i in range(size):
-            dual += (v[i] - y[i]) * (v[i] - y[i])
-            primal += y[i] * y[i]
-        ratio = rho_factor(sqrt(dual / primal))
-        if ratio != 1:
-            for i in range(size):
-                v[i] = y[i] + (v[i] - y[i]) / ratio
-            self.rho *= ratio
-            self.anderson.n_seen = 0
-
-    cdef bint is_unbounded(self) noexcept nogil:
-        # Where there is no minimum, Θ grows along a direction that proves it.
+    cdef bint likelihood_step(self) noexcept nogil:
         cdef Py_ssize_t i, j, k
-        cdef double term, magnitude = 0
-        cdef double linear_part = self.problem.prox.value(self.theta)
-        for k in range(self.n_classes):
-            for i in range(self.p):
-                for j in range(i, self.p):
-                    term = self.problem.S[k, i, j] * self.theta[k, i, j]
-                    term *= self.problem.c[k]
-                    linear_part += term if i == j else 2 * term
-                    magnitude += fabs(term)
-        return proves_unbounded(linear_part, magnitude)
-
-    cdef double advance(self) noexcept nogil:
-        # Takes the likelihood's step and moves V by the relaxed residual. Returns that
-        # residual's squared length, or infinity if LAPACK fails.
-        cdef Py_ssize_t i, j, k
-        cdef double rho, residual, squares = 0
+        cdef double rho
         for k in range(self.n_classes):
             rho = self.rho / self.problem.c[k]
             for i in range(self.p):
@@ -395,12 +345,17 @@ cdef class JointAdmm(JointSolver):
                         2 * self.y[k, i, j] - self.v[k, i, j]
                     ) - self.problem.S[k, i, j] / self.units[k, i, j]
             if not self.likelihood.solve(rho, &self.theta[k, 0, 0]):
-                return INFINITY
-            for i in range(self.p):
-                for j in range(i, self.p):
-                    residual = RELAXATION * (self.theta[k, i, j] - self.y[k, i, j])
-                    self.theta[k, i, j] /= self.units[k, i, j]
-                    self.residual[k, i, j] = residual
-                    self.v[k, i, j] += residual
-                    squares += residual * residual
-        return 2 * squares
+                return False
+        return True
+
+    cdef double linear_part(self, double* magnitude) noexcept nogil:
+        self.unscale(self.theta)
+        return self.problem.trace(self.problem.prox_input, magnitude) + (
+            self.problem.prox.value(self.problem.prox_input)
+        )
+
+    cdef int certify(self, double tolerance, StopToken* token) noexcept nogil:
+        if self.penalty_step(tolerance, token) != OK:
+            return INTERRUPTED
+        self.problem.certify(self.problem.log_det(self.problem.candidate, None))
+        return OK

@@ -12,9 +12,16 @@ def linked_components(
 ) -> NDArray[np.intp]: ...
 
 @disjoint_base
-class PrecisionProblem:
+class Problem:
     n_iter: int
-    is_indefinite: bool
+    may_be_unbounded: bool
+    @property
+    def is_unbounded(self) -> bool: ...
+    @property
+    def solved(self) -> bool: ...
+
+@disjoint_base
+class PrecisionProblem(Problem):
     def __init__(
         self,
         S: NDArray[np.float64],
@@ -22,10 +29,6 @@ class PrecisionProblem:
         metric: NDArray[np.float64],
         tol: float,
     ) -> None: ...
-    @property
-    def is_unbounded(self) -> bool: ...
-    @property
-    def solved(self) -> bool: ...
     def result(self) -> tuple[NDArray[np.float64], NDArray[np.float64], float]: ...
 
 @disjoint_base

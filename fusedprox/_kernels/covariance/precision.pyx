@@ -60,7 +60,35 @@ def linked_components(const double[:, ::1] matrix, double threshold):
     return result
 
 
-cdef class PrecisionProblem:
+cdef void shrink_to_diagonal(
+    const double[:, ::1] S, double limit, double[:, ::1] out
+) noexcept nogil:
+    cdef Py_ssize_t i, j, p = S.shape[0]
+    cdef double kept, largest = 0
+    for i in range(p):
+        for j in range(i + 1, p):
+            largest = max(largest, fabs(S[i, j]))
+    kept = 1 - limit / largest if largest > limit else 0.0
+    for i in range(p):
+        out[i, i] = S[i, i]
+        for j in range(i + 1, p):
+            out[i, j] = kept * S[i, j]
+
+
+cdef class Problem:
+    cdef double gap(self) noexcept nogil:
+        return max(self.objective - self.lower_bound, 0.0) + self.rounding
+
+    cdef bint is_solved(self) noexcept nogil:
+        return self.is_unbounded or self.gap() <= max(self.target, 2 * self.rounding)
+
+    @property
+    def solved(self):
+        """Whether the gap has met its target or rounding error, or nothing can."""
+        return self.is_solved()
+
+
+cdef class PrecisionProblem(Problem):
     """A block of p ≥ 2 variables, and the best answer to it so far."""
 
     def __init__(
@@ -125,39 +153,16 @@ cdef class PrecisionProblem:
             bound = self.cholesky.log_det(&self.metric[0], -1) + self.p
             self.lower_bound = max(self.lower_bound, bound)
 
-    cdef void bound_by_shrinking(self) noexcept nogil:
-        # Far from the solution S + U may be indefinite. Shrinking S toward its diagonal
-        # until some entry has moved by the mean weight gives a dual point that is
-        # definite if S is semidefinite.
-        cdef Py_ssize_t i, j
-        cdef double kept, largest = 0, mean_weight = 0
-        for i in range(self.p - 1):
-            mean_weight += self.prox.row.weights[i] / (self.p - 1)
-            for j in range(i + 1, self.p):
-                largest = max(largest, fabs(self.S[i, j]))
-        kept = 1 - mean_weight / largest if largest > mean_weight else 0.0
-        for i in range(self.p):
-            self.cholesky.work[i, i] = self.S[i, i]
-            for j in range(i + 1, self.p):
-                self.cholesky.work[i, j] = kept * self.S[i, j]
-        self.raise_bound()
-
-    cdef double gap(self) noexcept nogil:
-        return max(self.objective - self.lower_bound, 0.0) + self.rounding
-
-    cdef bint is_solved(self) noexcept nogil:
-        return self.is_unbounded or self.gap() <= max(self.target, 2 * self.rounding)
-
-    @property
-    def solved(self):
-        """Whether the gap has met its target or rounding error, or nothing can."""
-        return self.is_solved()
-
     def result(self):
         """Return the best answer and its inverse, both whole, and its gap."""
+        cdef Py_ssize_t i
+        cdef double mean_weight = 0
         with nogil:
             if not self.is_solved():
-                self.bound_by_shrinking()
+                for i in range(self.p - 1):
+                    mean_weight += self.prox.row.weights[i] / (self.p - 1)
+                shrink_to_diagonal(self.S, mean_weight, self.cholesky.work)
+                self.raise_bound()
             if self.has_inverse:
                 mirror(&self.inverse[0, 0], self.p, self.p)
             else:
@@ -169,7 +174,7 @@ cdef class PrecisionProblem:
 
 cdef class Solver:
     def run(self, Py_ssize_t max_iter, Interrupt interrupt):
-        """Iterate until the solver stops, or the problem has had `max_iter`."""
+        """Iterate until the solver stops, or its problem has had `max_iter`."""
         cdef int status
         with nogil:
             status = self.iterate(max_iter, &interrupt.token)

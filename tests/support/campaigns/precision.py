@@ -1,10 +1,18 @@
+import warnings
+
 import numpy as np
 from numpy.testing import assert_allclose
 
 import fusedprox
+from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._kernels.covariance.joint_penalty import GraphFusion
 
 from support.campaigns import draw_lam, draw_values, draw_weights
-from support.precision import assert_is_degree_prox, every_edge_set, joint_objective
+from support.precision import (
+    assert_is_degree_prox,
+    every_edge_set,
+    objective,
+)
 
 
 def draw_degree(rng):
@@ -34,30 +42,82 @@ def check_lam_max(S, steps):
 
 
 def draw_joint(rng):
-    n_classes, p = rng.integers(2, 5), rng.integers(2, 5)
+    n_classes, p = rng.integers(2, 7), rng.integers(2, 4)
     roots = rng.integers(-2, 3, (n_classes, p, p))
+    pairs = np.transpose(np.triu_indices(n_classes, 1))
+    edges = pairs if rng.integers(2) else pairs[pairs[:, 1] == pairs[:, 0] + 1]
     return {
         "S": roots @ roots.transpose(0, 2, 1) + np.eye(p),
         "lams": (draw_lam(rng), draw_lam(rng)),
         "sizes": rng.integers(1, 4, n_classes),
+        "edges": edges,
+        "weights": draw_weights(rng, len(edges)) if rng.integers(2) else None,
     }
 
 
-def check_joint(S, lams, sizes):
-    """The operator for all pairs must agree with the one for any graph."""
-    graph = fusedprox.Graph.complete(len(S))
-    nearly = fusedprox.Graph(graph.edges, weights=1 + 1e-13 * np.arange(graph.n_edges))
-    fits = [
-        fusedprox.joint_precision(S, *lams, n_samples=sizes, graph=each)
-        for each in (graph, nearly)
-    ]
-    first, second = (joint_objective(S, fit, sizes, graph) for fit in fits)
-    assert all(fit.converged for fit in fits)
-    assert -fits[1].gap - 1e-11 <= first - second <= fits[0].gap + 1e-11
+def check_joint(S, lams, sizes, edges, weights):
+    """A gradient step, and then the operator for any graph, must leave the answer."""
+    graph = fusedprox.Graph(edges, len(S), weights=weights)
+    fit = fusedprox.joint_precision(S, *lams, n_samples=sizes, graph=graph, tol=1e-12)
+    x, c = fit.precisions, (sizes / sizes.mean())[:, None, None]
+    operator = GraphFusion(np.ones(S.shape[:2]), *lams, graph.edges, graph.weights)
+    moved = operator.apply(x - c * (S - np.linalg.inv(x)), Interrupt())
+    assert fit.converged
+    assert_allclose(moved, np.triu(x), atol=1e-4)
+
+
+def draw_correlations(rng):
+    """Return a matrix with a unit diagonal that is often singular or indefinite."""
+    p = rng.integers(2, 6)
+    upper = np.triu(rng.integers(-10, 11, (p, p)) / 10, 1)
+    return {"S": np.eye(p) + upper + upper.T, "lam": rng.uniform(0.02, 0.7)}
+
+
+def check_lasso(S, lam):
+    """An answer must have a dual point that closes its gap, or else a lam be named."""
+    try:
+        fit = fusedprox.scale_free_precision(S, lam, h="linear")
+    except ValueError as error:
+        # S soft-thresholded would be a dual point if it were definite.
+        assert np.linalg.eigvalsh(nearest_dual(S, lam, np.eye(len(S))))[0] < 1e-9
+        enough = float(str(error).split()[-3])
+        assert enough > lam
+        lam, fit = enough, fusedprox.scale_free_precision(S, enough, h="linear")
+    # Complementary slackness fixes the dual point on the edges.
+    guess = np.where(fit.precision == 0, fit.covariance, S + np.sign(fit.precision))
+    root = np.linalg.cholesky(nearest_dual(S, lam, guess))
+    bound = 2 * np.log(root.diagonal()).sum() + len(S)
+    assert fit.converged
+    assert objective(S, fit.precision, np.full(len(S) - 1, lam)) - bound < 1e-6
+
+
+def nearest_dual(S, lam, matrix):
+    room = lam * (1 - np.eye(len(S)))
+    return np.clip(matrix, S - room, S + room)
+
+
+def draw_refit(rng):
+    p = rng.integers(2, 7)
+    root = rng.integers(-2, 3, (p, p))
+    return {"S": root @ root.T + np.eye(p), "lam": rng.uniform(0.1, 4)}
+
+
+def check_refit(S, lam):
+    """A maximum of the likelihood has the covariances of S wherever it is free."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the (best|extended)|most of the edges")
+        path = fusedprox.scale_free_path(
+            S, [2 * lam, lam], n_samples=50, h="linear", refit=True, tol=1e-13
+        )
+    refit, is_free = path.result(1, refit=True), path.result(1).precision != 0
+    assert not refit.precision[~is_free].any()
+    assert_allclose(np.linalg.inv(refit.precision)[is_free], S[is_free], atol=1e-4)
 
 
 CAMPAIGNS = [
     (draw_degree, check_degree),
     (draw_lam_max, check_lam_max),
     (draw_joint, check_joint),
+    (draw_correlations, check_lasso),
+    (draw_refit, check_refit),
 ]
