@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _LAYOUT_STEPS = 200
 _PANELS_A_ROW = 4
+_POSITIVE, _NEGATIVE, _SHARED = "tab:blue", "tab:red", "0.7"
 
 
 def network(
@@ -64,10 +65,14 @@ def network(
     if _is_estimator(fit) and hasattr(fit, "feature_names_in_"):
         own_names = fit.feature_names_in_.tolist()
     n_names = as_count(n_names, "n_names")
-    names, points = _name_and_place(own_names, names, positions, edges, degrees)
+    names, points = _names_and_points(own_names, names, positions, len(degrees))
+    if points is None:
+        points = _force_layout(edges, degrees, np.ones(len(edges)))
     ax = _axes(ax)
-    _draw_edges(ax, points[edges], strengths, np.abs(strengths).max(initial=0))
-    _draw_nodes(ax, points, degrees, names, n_names)
+    widths = 0.3 + 2.2 * np.abs(strengths) / np.abs(strengths).max(initial=0)
+    _draw_edges(ax, points[edges], widths, _colors(strengths), 0.55)
+    _draw_nodes(ax, points, 4 + 90 * degrees / degrees.max(initial=1))
+    _name_at_side(ax, points, names, np.argsort(-degrees, kind="stable")[:n_names])
     return ax
 
 
@@ -75,14 +80,15 @@ def joint_networks(
     fit: Any,
     *,
     names: Sequence[Any] | None = None,
-    n_names: int = 5,
+    n_names: int = 12,
     positions: ArrayLike | None = None,
     axes: "Sequence[Axes] | NDArray[Any] | None" = None,
 ) -> list["Axes"]:
     """Draw each class's network on one layout, with what they all share in grey.
 
     An edge is shared if its precision is the same in every class. The others are blue
-    or red by their sign, and the nodes that have most of them are large and named.
+    if their partial correlation is positive and red if it is negative, and the nodes
+    that have most of them are named. Stronger edges are wider, and tend to be shorter.
 
     Parameters
     ----------
@@ -103,7 +109,7 @@ def joint_networks(
     >>> from fusedprox.plot import joint_networks
     >>> S = {"ill": [[1, 0.5], [0.5, 1]], "well": [[1, 0], [0, 1]]}
     >>> [ax.get_title() for ax in joint_networks(joint_precision(S, 0.1, 0.05))]
-    ['ill: 0 shared, 1 other', 'well: 0 shared, 0 other']
+    ['ill (edges: 0 shared, 1 not)', 'well (edges: 0 shared, 0 not)']
     """
     result = getattr(fit, "result_", fit)
     if not isinstance(result, JointPrecisionResult):
@@ -114,8 +120,7 @@ def joint_networks(
     n_classes, p, _ = result.precisions.shape
     n_names = as_count(n_names, "n_names")
     edges = edges_of(np.abs(result.precisions).max(axis=0))
-    degrees = np.bincount(edges.ravel(), minlength=p)
-    names, points = _name_and_place(result.names, names, positions, edges, degrees)
+    names, points = _names_and_points(result.names, names, positions, p)
     panels = (
         _panels(n_classes)
         if axes is None
@@ -127,36 +132,55 @@ def joint_networks(
     values = result.precisions[:, *edges.T]
     is_shared = np.all(values == values[0], axis=0)
     strengths = result.partial_correlations[:, *edges.T]
-    widest = np.abs(strengths).max(initial=0)
+    sizes = np.abs(strengths) / np.abs(strengths).max(initial=0)
+    if points is None:
+        degrees = np.bincount(edges.ravel(), minlength=p)
+        points = _force_layout(edges, degrees, sizes.max(axis=0))
+    counts = np.bincount(edges[~is_shared].ravel(), minlength=p)
+    named = np.argsort(-counts, kind="stable")[: min(n_names, np.count_nonzero(counts))]
     labels = result.classes or [f"class {k}" for k in range(n_classes)]
-    for ax, label, own in zip(panels, labels, strengths, strict=True):
+    for ax, label, own, size in zip(panels, labels, strengths, sizes, strict=True):
         differs = (own != 0) & ~is_shared
-        _draw_edges(ax, points[edges[is_shared]], own[is_shared], widest, "0.7")
-        _draw_edges(ax, points[edges[differs]], own[differs], widest, least_width=1.2)
-        counts = np.bincount(edges[differs].ravel(), minlength=p)
-        n_differing = int(np.count_nonzero(counts))
-        _draw_nodes(ax, points, counts, names, min(n_names, n_differing))
-        ax.set_title(f"{label}: {is_shared.sum():,} shared, {differs.sum():,} other")
+        widths = 0.3 + 3 * size[is_shared], 1.3 + 3 * size[differs]
+        _draw_edges(ax, points[edges[is_shared]], widths[0], _SHARED, 0.6)
+        _draw_edges(ax, points[edges[differs]], widths[1], _colors(own[differs]), 1)
+        _draw_nodes(ax, points, np.full(p, 18))
+        _name_in_place(ax, points, names, named)
+        ax.set_title(
+            f"{label} (edges: {is_shared.sum():,} shared, {differs.sum():,} not)"
+        )
+    if axes is None:
+        _add_legend(panels[0])
     return panels
+
+
+def _add_legend(ax: "Axes") -> None:
+    from matplotlib.lines import Line2D
+
+    keys = {
+        "shared by all classes": _SHARED,
+        "not shared, positive": _POSITIVE,
+        "not shared, negative": _NEGATIVE,
+    }
+    lines = [Line2D([], [], color=color, label=key) for key, color in keys.items()]
+    ax.figure.legend(handles=lines, loc="outside lower center", ncols=3, frameon=False)
 
 
 def _panels(count: int) -> list["Axes"]:
     import matplotlib.pyplot as plt
 
     n_rows, n_columns = -(-count // _PANELS_A_ROW), min(count, _PANELS_A_ROW)
-    figure = plt.figure(figsize=(4 * n_columns, 3.6 * n_rows), layout="constrained")
+    figure = plt.figure(figsize=(4 * n_columns, 4.2 * n_rows), layout="compressed")
     return [figure.add_subplot(n_rows, n_columns, k + 1) for k in range(count)]
 
 
-def _name_and_place(
+def _names_and_points(
     own_names: Sequence[Any] | None,
     names: Sequence[Any] | None,
     positions: ArrayLike | None,
-    edges: NDArray[np.intp],
-    degrees: NDArray[np.intp],
-) -> tuple[list[Any], DoubleArray]:
-    """Return the nodes' names and points, from the caller's or the fit's own."""
-    p = len(degrees)
+    p: int,
+) -> tuple[list[Any], DoubleArray | None]:
+    """Return the nodes' names, the caller's or the fit's own, and the given points."""
     if names is None:
         names = own_names or range(p)
     names = list(unwrap(in_column_order(names, "names", own_names)))
@@ -164,45 +188,53 @@ def _name_and_place(
         raise ValueError(f"names must have length {p}, got {len(names)}")
     positions = in_column_order(positions, "positions", own_names or names)
     if positions is None:
-        return names, _force_layout(edges, degrees)
+        return names, None
     if (points := as_doubles(positions, "positions", 2)).shape != (p, 2):
         raise ValueError(f"positions must have shape ({p}, 2), got {points.shape}")
     return names, points
 
 
+def _colors(strengths: DoubleArray) -> Any:
+    return np.where(strengths > 0, _POSITIVE, _NEGATIVE).tolist()
+
+
 def _draw_edges(
-    ax: "Axes",
-    segments: DoubleArray,
-    strengths: DoubleArray,
-    widest: float,
-    color: str | None = None,
-    least_width: float = 0.3,
+    ax: "Axes", segments: DoubleArray, widths: DoubleArray, colors: Any, alpha: float
 ) -> None:
     from matplotlib.collections import LineCollection
 
     ax.add_collection(
         LineCollection(
-            list(segments),
-            colors=color or np.where(strengths > 0, "tab:blue", "tab:red").tolist(),
-            linewidths=least_width + 2.2 * np.abs(strengths) / widest,
-            alpha=0.55,
-            zorder=1,
+            list(segments), colors=colors, linewidths=widths, alpha=alpha, zorder=1
         )
     )
 
 
-def _draw_nodes(
-    ax: "Axes",
-    points: DoubleArray,
-    degrees: NDArray[np.intp],
-    names: list[Any],
-    n_names: int,
-) -> None:
-    hubs = np.argsort(-degrees, kind="stable")[:n_names]
-    areas = 4 + 90 * degrees / degrees.max(initial=1)
+def _draw_nodes(ax: "Axes", points: DoubleArray, areas: NDArray[Any]) -> None:
     ax.scatter(
         points[:, 0], points[:, 1], areas, c="0.25", edgecolors="white", linewidths=0.4
     )
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+
+
+def _name_in_place(
+    ax: "Axes", points: DoubleArray, names: list[Any], nodes: NDArray[np.intp]
+) -> None:
+    for node in nodes:
+        ax.annotate(
+            str(names[node]),
+            tuple(points[node]),
+            xytext=(4, 4),
+            textcoords="offset points",
+            fontsize="small",
+            bbox={"boxstyle": "round,pad=0.1", "fc": "white", "lw": 0, "alpha": 0.7},
+        )
+
+
+def _name_at_side(
+    ax: "Axes", points: DoubleArray, names: list[Any], hubs: NDArray[np.intp]
+) -> None:
     # Hubs crowd together, so their names stand in a column at the side.
     spacing = min(0.06, 1 / max(len(hubs), 1))
     heights = 0.5 + spacing * (np.arange(len(hubs)) - (len(hubs) - 1) / 2)
@@ -216,8 +248,6 @@ def _draw_nodes(
             verticalalignment="center",
             arrowprops={"arrowstyle": "-", "lw": 0.5, "ls": ":", "relpos": (0, 0.5)},
         )
-    ax.set_aspect("equal")
-    ax.set_axis_off()
 
 
 def degree_distribution(fit: Any, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
@@ -285,11 +315,14 @@ def _edges_and_degrees(
     return partial_correlations(precision)[tuple(edges.T)], edges, degrees
 
 
-def _force_layout(edges: NDArray[np.intp], degrees: NDArray[np.intp]) -> DoubleArray:
+def _force_layout(
+    edges: NDArray[np.intp], degrees: NDArray[np.intp], weights: DoubleArray
+) -> DoubleArray:
     """Let all nodes repel, edges attract, and gravity hold the components together."""
     p = len(degrees)
     # Edges between hubs pull less, or a dense core would shrink to a dot.
     stiffness = 1 / degrees[edges].min(axis=1, keepdims=True) ** 1.5
+    stiffness *= (weights[:, None] * (len(weights) / (weights.sum() or 1))) ** 2
     points = np.random.default_rng(0).normal(size=(p, 2)) * np.sqrt(p) / 2
     for reach in np.geomspace(np.sqrt(p + 1) / 3, 0.02, _LAYOUT_STEPS):
         squares = (points**2).sum(axis=1)
