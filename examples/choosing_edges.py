@@ -66,7 +66,7 @@ def compare_edges(n_graphs: int) -> None:
             X, linked = draw(seed, n)
             found = [f1(model.fit(X).precision_, linked) for model in models.values()]
             scores.append([*found, best_f1(X, linked)])
-        print(f"n = {n}:", np.mean(scores, axis=0).round(2))
+        print(f"n = {n}:", np.mean(scores, axis=0).round(2), flush=True)
 
 
 def compare_prediction() -> None:
@@ -90,7 +90,7 @@ def compare_prediction() -> None:
 
 def main(n_graphs: str = "6") -> None:
     with warnings.catch_warnings():
-        # The rivals warn of empty graphs, and of fits that do not converge.
+        # The fits warn of empty graphs, of chance edges and of not converging.
         warnings.simplefilter("ignore")
         compare_edges(int(n_graphs))
         compare_prediction()

@@ -8,18 +8,21 @@ from itertools import chain
 import numpy as np
 
 from fusedprox._covariance._lam_range import lam_max
-from fusedprox._covariance._matrix import gaussian_loss
+from fusedprox._covariance._matrix import correlations, gaussian_loss
 from fusedprox._covariance._model import Model, Solution
 from fusedprox._covariance._sample import Moments
 from fusedprox._covariance._search import Trial, best_lam, given_lams, searched_lams
 from fusedprox._data._validation import DoubleArray
 from fusedprox._runtime._progress import with_progress
-from fusedprox._runtime._warnings import warn_of_grid_end, winning_end
+from fusedprox._runtime._warnings import warn, warn_of_grid_end, winning_end
 
 # The held-out likelihood is smooth and flat near its best, so long steps find it.
 _RATIO = 0.55
 # The folds' fits need not be exact: neighbouring lams differ by far more than this.
 _TOLERANCE = 1e-3
+# A fold's fit takes more iterations than this only if it is nearly singular. Smaller
+# lams would then be slower still, so the search ends there.
+_PATIENCE = 75
 
 
 @dataclass
@@ -58,6 +61,18 @@ def _vertex(trials: dict[float, Trial]) -> Iterator[float]:
         yield lams[k] * _RATIO ** ((above - below) / (2 * (above + below - 2 * best)))
 
 
+def _warn_of_near_copies(model: Model, lam: float) -> None:
+    sizes = np.abs(np.triu(correlations(model.S), 1))
+    names = model.names or range(len(sizes))
+    i, j = divmod(int(sizes.argmax()), len(sizes))
+    warn(
+        f"the held-out likelihood was still rising where the search ends, at alpha = "
+        f"{lam:.2g}. Some variables may be almost copies or sums of others: the most "
+        f"correlated are {names[i]!r} and {names[j]!r}, at {sizes[i, j]:.6g}. Drop "
+        "such variables, standardise the rest, or pass smaller values as alphas="
+    )
+
+
 def cross_validate(
     model: Model,
     splits: list[tuple[Moments, Moments]],
@@ -82,6 +97,8 @@ def cross_validate(
     lams: Iterator[float]
 
     def is_far_enough(lam: float) -> bool:
+        if any(fold.last and fold.last.n_iter > _PATIENCE for fold in folds):
+            return True
         # The first step may add only edges of chance, before the many that are real.
         return len(trials) > 2 and best_lam(trials) > lam
 
@@ -108,6 +125,9 @@ def cross_validate(
     tried = np.array([lam for lam in order if lam in trials])
     scores = np.array([trials[lam].score for lam in tried])
     # A difference of 1 in the log-likelihood of all the rows is no evidence.
-    if grid is not None and (end := winning_end(tried, scores, 1 / n_rows)):
+    end = winning_end(tried, scores, 1 / n_rows)
+    if end and grid is not None:
         warn_of_grid_end("alpha", end, "pass a wider grid as alphas=, or none")
+    elif end == "smallest":
+        _warn_of_near_copies(model, tried[-1])
     return best_lam(trials), tried, scores

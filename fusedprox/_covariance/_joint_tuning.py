@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fusedprox._covariance._chance import is_mostly_chance, warn_of_chance_edges
 from fusedprox._covariance._joint_model import JointModel
 from fusedprox._covariance._matrix import gaussian_loss
 from fusedprox._covariance._model import SCORE_ERROR
@@ -125,3 +126,16 @@ def tune_joint(
             "the networks may be too dense: give a larger alpha, or cross-validate it"
         )
     return lam, lam_fuse, np.array(rows)
+
+
+def warn_if_chance(
+    model: JointModel, sizes: DoubleArray, precisions: DoubleArray
+) -> None:
+    """Warn if chance explains most edges, in each class and in all of them pooled."""
+    is_edge = np.triu(precisions != 0, 1)
+    n_edges = int(is_edge.any(axis=0).sum())
+    # Each class's mean costs a degree of freedom.
+    pooled = np.tensordot(model.c, model.S, 1), sizes.sum() - len(sizes) + 1, n_edges
+    samples = [pooled, *zip(model.S, sizes, is_edge.sum(axis=(1, 2)), strict=True)]
+    if n_edges and all(is_mostly_chance(S, n, m) for S, n, m in samples if m):
+        warn_of_chance_edges(n_edges, "for fewer, give a larger alpha")

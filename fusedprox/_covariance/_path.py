@@ -1,18 +1,22 @@
 """The graphical model over a grid of lams, and the choice among them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fusedprox._covariance._chance import (
+    is_mostly_chance,
+    telling_correlation,
+    warn_of_chance_edges,
+)
 from fusedprox._covariance._edges import Names
 from fusedprox._covariance._lam_range import lam_max
 from fusedprox._covariance._matrix import (
     as_covariance,
-    correlations,
     gaussian_loss,
     inverse_of,
     typical_variance,
@@ -196,8 +200,9 @@ def scale_free_path(
         For each lam at which the gap does not meet `tol`.
     UserWarning
         If the best score is at an end of the grid, or that of a graph with no edges
-        although some correlation is far too large for chance. Also if some of the
-        `lams` that were given have no fit.
+        although some correlation is far too large for chance. With `refit`, if chance
+        could explain most of the best graph's edges. Also if some of the `lams` that
+        were given have no fit.
 
     Examples
     --------
@@ -233,12 +238,8 @@ class _Tracer:
     def __init__(
         self, model: Model, n_samples: int | None, gamma: float, refit: bool
     ) -> None:
-        self.model, self.n_samples, self.gamma, self.refit = (
-            model,
-            n_samples,
-            gamma,
-            refit,
-        )
+        self.model, self.n_samples = model, n_samples
+        self.gamma, self.refit = gamma, refit
         self.trials: dict[float, Trial] = {}
         self.fits: dict[float, _Fit] = {}
         #: Why the path stopped early, if it did.
@@ -248,18 +249,21 @@ class _Tracer:
         # The loss and the values of each refit, by its edges.
         self._refits: dict[bytes, tuple[float, DoubleArray]] = {}
 
-    def default_lams(self) -> Iterator[float]:
-        S, n = self.model.S, self.n_samples or 0
+    def searched_lams(self, n: int) -> Iterator[float]:
+        """Yield the default lams of a refitted path, for n samples."""
+        S = self.model.S
         p, top = len(S), lam_max(S, self.model.steps)
-        noise = weakest_correlation(n) * typical_variance(S) if n else 0
+        noise = 0.0
+        if p > 1:
+            noise = weakest_correlation(n) * typical_variance(S) / self.model.steps[0]
 
         def is_far_enough(lam: float) -> bool:
             if self.trials[lam].size == math.comb(p, 2):
                 return True
-            return is_past_best_bic(self.trials, lam, p, noise / self.model.steps[0])
+            return is_past_best_bic(self.trials, lam, p, noise)
 
         yield from searched_lams(self.trials, top, _RATIO, _N_HALVINGS, is_far_enough)
-        warn_if_cut_short(self.trials, noise / self.model.steps[0] if p > 1 else 0)
+        warn_if_cut_short(self.trials, noise)
 
     def add(self, lam: float) -> None:
         """Record the fit at `lam`, if there is one."""
@@ -300,10 +304,8 @@ class _Tracer:
             fit = self.model.refit(precision, self._last_refit, n_samples)
             if fit is not None:
                 loss = gaussian_loss(self.model.S, fit.precision)
-                self._last_refit, self._refits[key] = (
-                    fit,
-                    (loss, fit.precision.flat[places]),
-                )
+                self._refits[key] = loss, fit.precision.flat[places]
+                self._last_refit = fit
         return self._refits.get(key)
 
     def path(self, lams: list[float]) -> PrecisionPath:
@@ -334,15 +336,13 @@ def solve_path(
 ) -> PrecisionPath:
     """Do the work of `scale_free_path`, on arguments that have been checked."""
     tracer = _Tracer(model, n_samples, gamma, refit)
-    wanted: list[float] | None = None if grid is None else grid.tolist()
-    if wanted is None and not refit:
-        span = 100 if n_samples is not None and n_samples > len(model.S) else 10
-        wanted = (
-            lam_max(model.S, model.steps) * np.geomspace(1, 1 / span, 30)
-        ).tolist()
-    lams = (
-        tracer.default_lams() if wanted is None else sorted(set(wanted), reverse=True)
-    )
+    wanted: list[float] | None = None
+    lams: Iterable[float]
+    if grid is None and refit and n_samples:
+        lams = tracer.searched_lams(n_samples)
+    else:
+        wanted = (_even_grid(model, n_samples) if grid is None else grid).tolist()
+        lams = sorted(set(wanted), reverse=True)
     for lam in with_progress(lams, progress, "lams"):
         tracer.add(lam)
         if tracer.obstacle and wanted is not None:
@@ -361,17 +361,27 @@ def solve_path(
     return path
 
 
+def _even_grid(model: Model, n_samples: int | None) -> DoubleArray:
+    span = 100 if n_samples is not None and n_samples > len(model.S) else 10
+    return lam_max(model.S, model.steps) * np.geomspace(1, 1 / span, 30)
+
+
 def _warn_of_a_poor_choice(
     path: PrecisionPath, tracer: _Tracer, n_samples: int
 ) -> None:
     S, n_edges = tracer.model.S, path.n_edges[path.best_index or 0]
     better = 'refit=True and gamma=0, which is the estimator\'s alpha="bic"'
     is_plain_bic = tracer.refit and tracer.gamma == 0
-    if n_edges == 0 and (correlation := _telling_correlation(S, n_samples)):
+    if n_edges == 0 and (correlation := telling_correlation(S, n_samples)):
         remedy = "try smaller penalties" if is_plain_bic else f"use {better}"
         warn(
             f"the extended BIC chose a graph with no edges, though a correlation of "
             f"{correlation:.2f} in {n_samples:,} samples is beyond chance: {remedy}"
+        )
+        return
+    if tracer.refit and n_edges and is_mostly_chance(S, n_samples, n_edges):
+        warn_of_chance_edges(
+            n_edges, "for fewer, use scale_free_path with refit=True and a larger gamma"
         )
         return
     # By the usual scale for BIC, a difference below 2 is no evidence.
@@ -392,20 +402,6 @@ def _warn_of_a_poor_choice(
         warn_of_grid_end(
             "penalty", end, remedy + ("" if tracer.refit else f", or use {better}")
         )
-
-
-def _telling_correlation(S: DoubleArray, n_samples: int) -> float:
-    """Return the strongest correlation if it is far too strong for chance, or else 0.
-
-    This is Fisher's z-test of each pair, at a level of 1e-3 over all the pairs.
-    """
-    from scipy.special import ndtri
-
-    strongest = np.abs(np.triu(correlations(S), 1)).max(initial=0)
-    if n_samples <= 3 or strongest == 0:
-        return 0.0
-    critical = -ndtri(1e-3 / (2 * math.comb(len(S), 2))) / math.sqrt(n_samples - 3)
-    return float(strongest) if strongest > math.tanh(critical) else 0.0
 
 
 def scale_free_lam_max(

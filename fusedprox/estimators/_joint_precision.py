@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from fusedprox._covariance._joint import as_joint_model, solve_joint
-from fusedprox._covariance._joint_tuning import tune_joint
+from fusedprox._covariance._joint_tuning import tune_joint, warn_if_chance
 from fusedprox._covariance._matrix import MATRICES_HELD, gaussian_loss
 from fusedprox._covariance._sample import Moments, moments_by_class
 from fusedprox._data._containers import is_instance
@@ -44,7 +44,7 @@ class JointGraphicalLasso(BaseEstimator):
     alpha, alpha_fuse : float or "bic", default "bic"
         The penalties on edges and on differences. "bic" searches for the least BIC, at
         the maximum likelihood that has the fit's zeros and ties. A value that classes
-        share counts as one parameter.
+        share counts as one parameter. It warns if chance could explain most edges.
     graph : Graph or any accepted form of one, optional
         Over the classes; by default every pair. Named nodes are matched to the labels
         in y, and numbered ones to `classes_`: ``Graph.chain(K)`` links times in order.
@@ -190,6 +190,8 @@ class JointGraphicalLasso(BaseEstimator):
                 model, sizes, alpha, alpha_fuse, self.progress
             )
         result = solve_joint(model, alpha, alpha_fuse, names, tuple(classes))
+        if self.alpha == "bic":
+            warn_if_chance(model, sizes, result.precisions)
 
         self.result_ = replace(result, precisions=result.precisions / units)
         self.classes_ = _as_array(classes)

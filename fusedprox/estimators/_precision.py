@@ -46,9 +46,10 @@ class ScaleFreeGraphicalLasso(EmpiricalCovariance):
     ----------
     alpha : float, "bic", "cv" or "ebic", default "ebic"
         The strength of the penalty, or how to choose it. Use "bic" to find the edges:
-        it scores each set of them at its maximum likelihood. Use "cv" to predict: it
-        takes the best held-out likelihood, with more edges. "ebic" is the extended BIC
-        of the shrunken fit, which finds no edges unless the samples are many.
+        it scores each set of them at its maximum likelihood, and warns if chance could
+        explain most of those it chooses. Use "cv" to predict: it takes the best
+        held-out likelihood, with more edges. "ebic" is the extended BIC of the shrunken
+        fit, which finds no edges unless the samples are many.
     h : {"sqrt", "log", "linear"} or callable, default "sqrt"
         The cost of a node's degree.
     beta : float, default 0.5

@@ -11,7 +11,7 @@ from fusedprox import scale_free_path
 
 from support.precision import hub_correlations
 
-pytestmark = pytest.mark.filterwarnings("ignore:the (best|score|extended|path)")
+pytestmark = pytest.mark.filterwarnings("ignore:the (best|score|extended|path)|most of")
 
 
 def test_scores_match_cvxpy():

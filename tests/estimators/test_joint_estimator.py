@@ -29,6 +29,14 @@ def test_bic_finds_what_is_shared_and_what_differs_in_any_units():
     assert len(model.result_.differences(1, 2)) == 0
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_bic_warns_of_edges_in_pure_noise_alone():
+    noise = np.random.default_rng(0).normal(size=(40, 25))
+    with pytest.warns(UserWarning, match="may be false"):
+        JointGraphicalLasso(alpha_fuse=0.1).fit(noise, np.arange(40) % 2)
+    assert len(JointGraphicalLasso(alpha_fuse=0.1).fit(X, Y).result_.edges(0)) == 2
+
+
 def test_the_score_is_the_bic_of_the_tied_maximum_likelihood():
     rows = slice(450, 900)
     model = JointGraphicalLasso(0.04, standardize=False).fit(X[rows], Y[rows])

@@ -29,6 +29,32 @@ def test_bic_finds_edges_from_few_samples():
     assert 2 * n_right / (len(model.edges_) + 39) > 0.5
 
 
+@pytest.mark.parametrize(("n", "p"), [(10, 30), (30, 80), (300, 60)])
+def test_bic_warns_of_edges_in_pure_noise(n, p):
+    noise = np.random.default_rng(0).normal(size=(n, p))
+    with pytest.warns(UserWarning, match="may be false.*larger gamma"):
+        ScaleFreeGraphicalLasso("bic").fit(noise)
+    path = scale_free_path(np.corrcoef(noise.T), n_samples=n, refit=True, gamma=2)
+    assert len(path.result().edges) == 0
+
+
+def test_bic_trusts_strong_edges_from_fewer_samples_than_variables():
+    rows = np.random.default_rng(0).normal(size=(30, 40))
+    rows[:, ::2] += 2 * rows[:, 1::2]
+    found = ScaleFreeGraphicalLasso("bic").fit(rows).edges_.tolist()
+    assert all([i, i + 1] in found for i in range(0, 40, 2))
+
+
+@pytest.mark.parametrize("h", ["linear", "sqrt"])
+def test_cv_stops_where_near_copies_make_the_fits_singular(h):
+    rng = np.random.default_rng(0)
+    rows = np.tile(rng.normal(size=(100, 5)), 2) + 1e-3 * rng.normal(size=(100, 10))
+    frame = pd.DataFrame(rows, columns=list("abcdeABCDE"))
+    with pytest.warns(UserWarning, match="still rising.*'[a-e]' and '[A-E]'"):
+        model = ScaleFreeGraphicalLasso("cv", h=h).fit(frame)
+    assert 3e-4 < model.alpha_ == model.alphas_[-1] < 0.02
+
+
 @pytest.mark.parametrize("cv", [5, KFold(3)])
 def test_cv_scores_are_those_of_a_grid_search(cv):
     alphas = [0.05, 0.6, 0.2]
