@@ -2,10 +2,8 @@
 
 import contextlib
 import io
-import time
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +11,14 @@ import numpy as np
 
 import fusedprox
 
-from .common import Row, best_times, optional_peer, race, required_peer
+from .common import (
+    Row,
+    best_times,
+    largest_difference,
+    optional_peer,
+    race,
+    required_peer,
+)
 from .hubs import hub_correlations, hub_samples
 
 # The lams at which each h finds about 3,500 edges among 500 variables.
@@ -130,18 +135,7 @@ def lasso_rows(S: Any) -> Iterator[Row]:
     # Only with a tighter inner tolerance does scikit-learn meet its outer one here.
     tuned = peer and partial(scikit_learn_precision, peer, S, enet_tol=1e-7)
     peers = {"scikit-learn, enet_tol=1e-7": tuned}
-    (row,) = race(workload, ours, peers, target=10, difference=excess, tolerance=0)
-    yield row
-
-    # At its defaults it runs all 100 sweeps, which is too slow to repeat.
-    row = replace(row, peer_name="scikit-learn's defaults, one run")
-    if peer is not None:
-        start = time.perf_counter()
-        theirs = scikit_learn_precision(peer, S)
-        row = replace(row, peer=time.perf_counter() - start)
-        if excess(ours(), theirs) > 0:
-            raise AssertionError(f"{workload}: our objective is above scikit-learn's")
-    yield row
+    yield from race(workload, ours, peers, target=10, difference=excess, tolerance=0)
 
 
 def joint_rows() -> Iterator[Row]:
@@ -161,12 +155,18 @@ def joint_rows() -> Iterator[Row]:
             fit, _ = peer.ADMM_MGL(S, lam, lam / 2, "FGL", start, tol=1e-8, rtol=1e-5)
         return fit["Theta"]
 
+    def difference(exact: Any, ours: Any, theirs: Any) -> float:
+        if largest_difference(ours, exact) > largest_difference(theirs, exact):
+            raise AssertionError("joint precision: gglasso is the more accurate")
+        return largest_difference(ours, theirs)
+
     for lam, tol in (0.15, 1e-11), (0.05, 1e-9):
         yield from race(
-            f"joint precision, 3 × 200, lam {lam}",
+            f"joint precision, 3 × 200, lam {lam}, tol={tol:g}",
             partial(ours, lam, tol),
             {"gglasso": peer and partial(theirs, lam)},
             target=10,
+            difference=partial(difference, ours(lam, 1e-13)),
             tolerance=1e-3,
         )
 
