@@ -215,6 +215,8 @@ class Operators:
         return value is not None and not isinstance(value, plain)
 
     def _move(self, array: Any, source: int, destination: int) -> Any:
+        if source % array.ndim == destination % array.ndim:
+            return array
         # PyTorch's vmap has a rule for tuples only.
         return self.xp.moveaxis(array, (source,), (destination,))
 
@@ -258,7 +260,8 @@ class Operators:
     def _solve(self, kind: str, n_threads: Any, index: Any, *operands: Any) -> Any:
         check_thread_count(n_threads)
         ndim = operands[0].ndim
-        operands = tuple(
-            [None if a is None else a[(None,) * (ndim - a.ndim)] for a in operands]
-        )
-        return self.solve(kind, n_threads, index, *operands)
+        padded = [
+            a if a is None or a.ndim == ndim else a[(None,) * (ndim - a.ndim)]
+            for a in operands
+        ]
+        return self.solve(kind, n_threads, index, *padded)

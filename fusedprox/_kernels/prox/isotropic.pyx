@@ -31,6 +31,7 @@ from fusedprox._kernels.prox.isotropic_loops cimport (
     mask_of,
     step_dual,
     step_image_dual,
+    step_image_primal,
     step_primal,
 )
 
@@ -67,13 +68,16 @@ cdef inline void step_slab(
 ) noexcept nogil:
     # Differences look forward and their transpose back, so chunks can go one by one.
     cdef Py_ssize_t cell = slab * s.slab, stop = min(cell + s.slab, s.n_cells), n
+    cdef bint is_image = s.n_axes == 2 and s.n_channels == 1
     while cell < stop:
         n = min(<Py_ssize_t>CHUNK, stop - cell)
-        if in_dual and s.n_axes == 2 and s.n_channels == 1:
+        if in_dual and is_image:
             step_image_dual(s, steps.dual, cell, n)
         elif in_dual:
             step_dual(s, steps.dual, cell, n)
-        if in_primal:
+        if in_primal and is_image:
+            step_image_primal(s, steps, cell, n)
+        elif in_primal:
             step_primal(s, steps, cell, n)
         cell += n
 

@@ -125,6 +125,21 @@ cdef inline void step_primal(
             ahead[i] = x[i] + steps.extrapolation * move
 
 
+cdef inline void step_image_primal(
+    const State* s, Steps steps, Py_ssize_t cell, Py_ssize_t n
+) noexcept nogil:
+    cdef double move
+    cdef Py_ssize_t i
+    x, ahead, y = s.x + cell, s.ahead + cell, s.y + cell
+    downs, rights = s.dual + cell, s.dual + cell + s.plane
+    above = downs - s.strides[0]
+    for i in range(n):
+        move = (y[i] - x[i]) + (downs[i] - above[i]) + (rights[i] - rights[i - 1])
+        move *= steps.primal
+        x[i] += move
+        ahead[i] = x[i] + steps.extrapolation * move
+
+
 # Sums over the cells, kept apart by place in the chunk so that the loops vectorise.
 cdef struct Sums:
     double gap[CHUNK]
