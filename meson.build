@@ -26,6 +26,7 @@ cython_options = [
 ]
 
 # A custom target's command, which turns each of its .pyx inputs into a .c output.
+# The script is not marked executable, so that meson runs it with its own interpreter.
 translate = [
   find_program('tools/translate.py'), '@OUTDIR@', '@PRIVATE_DIR@', '@DEPFILE@', '@INPUT@',
   '--', cython, cython_options,
