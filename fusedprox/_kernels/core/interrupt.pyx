@@ -7,16 +7,17 @@ from fusedprox._kernels.core.status cimport INTERRUPTED, NO_MEMORY, OK
 
 cdef extern from * nogil:
     """
+    #if defined(_WIN32)
+    __declspec(dllimport) unsigned long long __stdcall GetTickCount64(void);
+    static double fusedprox_seconds(void) { return 1e-3 * (double)GetTickCount64(); }
+    #else
     #include <time.h>
     static double fusedprox_seconds(void) {
         struct timespec now;
-    #if defined(_WIN32)
-        timespec_get(&now, TIME_UTC);
-    #else
-        clock_gettime(CLOCK_MONOTONIC, &now);  /* macOS has timespec_get from 10.15 */
-    #endif
+        clock_gettime(CLOCK_MONOTONIC, &now);
         return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
     }
+    #endif
     #define fusedprox_read_flag(flag) (*(volatile int *)(flag))
     """
     double seconds "fusedprox_seconds" ()
@@ -73,8 +74,7 @@ cdef bint interrupted(StopToken* token) noexcept nogil:
         return False
     if not read_flag(&token.stopped) and thread_id() == token.owner_thread:
         now = seconds()
-        # The clock starts at the first poll, and again if Windows sets it back.
-        if now < token.next_poll - 2 * POLL_SECONDS or token.next_poll == 0:
+        if token.next_poll == 0:  # the clock starts at the first poll
             token.next_poll = now + POLL_SECONDS
         elif now >= token.next_poll:
             run_signal_handlers(token)

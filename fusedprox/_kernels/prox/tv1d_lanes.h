@@ -128,7 +128,8 @@ FUSEDPROX_AVX512 static void fusedprox_fill_forward(
 }
 
 #else
-#define fusedprox_run_lanes(...) 0
+/* These are never called. Saying so stops a warning that their outputs are unset. */
+#define fusedprox_run_lanes(...) (abort(), 0)
 #define fusedprox_fill_forward(...) ((void)0)
 #endif
 
