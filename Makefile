@@ -7,7 +7,8 @@ BUILD_TOOLS = "meson-python>=0.18" "Cython>=3.1.2" ninja numpy scipy
 export PIP_COMPILE = false
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-frameworks lint docs package sanitize campaign compare growth table clean
+.PHONY: demo install-test test test-frameworks test-arm test-mingw lint docs package \
+	sanitize campaign compare growth table clean
 
 inside = PATH="$(CURDIR)/build/venv-$(1)/bin:$$PATH"
 
@@ -18,6 +19,9 @@ python = $(call inside,$(1)) "$(CURDIR)/build/venv-$(1)/bin/python" -P
 # Builds the checkout into environment $(1), with extras $(2) and options $(3).
 install = $(call python,$(1)) -m pip install --quiet --no-build-isolation \
 	-Cbuild-dir=build/meson-$(1) $(3) ".[$(2)]"
+
+# Adds the dependency group $(1) to the test environment.
+add_group = $(call python,test) -m pip install --quiet --group $(1)
 
 # pytest-xdist runs a process on each core, so BLAS gets one thread in each.
 pytest = OPENBLAS_NUM_THREADS=1 $(call python,$(1)) -m pytest
@@ -32,19 +36,34 @@ demo: build/venv-demo/ready
 	$(call install,demo,plot) scikit-learn
 	$(call python,demo) examples/demo.py clusterpath.png
 
-test: build/venv-test/ready
+# Several targets share this environment. `make -o install-test` leaves it as it is.
+install-test: build/venv-test/ready
 	$(call install,test,test)
+
+test: install-test
 	$(call pytest,test) $(PYTEST_ARGS)
 
 # PyTorch and JAX join the test environment, whose build serves. On Linux, PyPI's PyTorch
 # is a CUDA build of several gigabytes. For the CPU build, set
 # PIP_EXTRA_INDEX_URL=https://download.pytorch.org/whl/cpu
-test-frameworks: build/venv-test/ready
-	$(call install,test,test) --group frameworks
+test-frameworks: install-test
+	$(call add_group,frameworks)
 	$(call pytest,test) $(PYTEST_ARGS) tests/frameworks
 
-lint: build/venv-test/ready
-	$(call install,test,test) --group lint
+# Emulation is slow, so this takes the kernels' own tests, those of the threads within a
+# solve, and a short campaign over every solver.
+ARM_TESTS ?= tests/kernels \
+	tests/operators/test_graph_solver.py::test_threads_within_a_solve_change_no_bit \
+	tests/clustering/test_weighted_clustering.py::test_ama_gives_the_same_bits_on_any_threads
+test-arm: build/venv-test/ready
+	$(call inside,test) tests/platforms/arm.sh -m pytest $(ARM_TESTS)
+	$(call inside,test) tests/platforms/arm.sh tests/campaign.py 600
+
+test-mingw: install-test
+	$(call inside,test) tests/platforms/mingw.sh build/meson-test
+
+lint: install-test
+	$(call add_group,lint)
 	$(call python,test) -m ruff check .
 	$(call python,test) -m ruff format --check .
 	$(call inside,test) cython-lint $$(git ls-files '*.pyx' '*.pxd')
@@ -56,8 +75,8 @@ lint: build/venv-test/ready
 # Builds the manual's site in build/docs. GALLERY is full, quick or none, and says how many
 # of the examples to run; docs/conf.py lists them.
 GALLERY ?= full
-docs: build/venv-test/ready
-	$(call install,test,test) --group docs
+docs: install-test
+	$(call add_group,docs)
 	GALLERY=$(GALLERY) $(call python,test) -m sphinx --quiet --fail-on-warning docs build/docs
 
 # ROUTE is sdist, wheel or git. It installs what is committed.
@@ -77,8 +96,7 @@ sanitize: build/venv-sanitize/ready
 comma = ,
 
 PROBLEMS ?= 200000
-campaign: build/venv-test/ready
-	$(call install,test,test)
+campaign: install-test
 	OPENBLAS_NUM_THREADS=1 $(call python,test) tests/campaign.py $(PROBLEMS)
 
 # prox-tv is the one peer that needs a system library, LAPACKE, so it may be missing.
