@@ -5,11 +5,16 @@ near, and then discharges what is left, first in first out, for about as long ag
 Excess that meets many small deficits would stop at each for a phase, so the first
 phases alternate with their mirror images, which move the deficits to the excess.
 
+In a large graph the shortest paths often pass through arcs that are nearly full, and a
+phase then moves little. So the first rounds of phases ignore such arcs, as in capacity
+scaling. Only the last round, which ignores none, decides the cut.
+
 There is no tolerance, and none is needed to end. A push leaves exactly no excess or
 exactly no residual capacity, and labels are integers that only rise after the first few
 phases. So the usual bounds on the number of pushes hold in floating point too.
 """
 
+from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport uint32_t
 from libc.string cimport memset
 
@@ -23,6 +28,12 @@ cdef enum:
     # can lower labels.
     SHORT_PHASES = 256
     BATCH = 128
+    MIN_SCALED_SIZE = 5000  # nodes: with fewer, extra searches do not pay
+    N_SCALED_ROUNDS = 3
+    # Such a round ignores residuals below this many times the excess for each arc of a
+    # cut, taking a cut to have the root of the number of nodes.
+    SCALE_MARGIN = 8
+    SCALE_STEP = 16  # the least factor by which that threshold falls in a round
 
 
 # One call's nodes. The `live` ones, from `nodes` on, have the labels base + distance.
@@ -32,6 +43,7 @@ cdef struct Search:
     int32_t* nodes
     int32_t* queue
     Py_ssize_t base, live
+    double threshold  # an arc with no more residual capacity than this counts as full
     bint mirrored  # whether arcs count as reversed, and excesses as negated
     Py_ssize_t reached  # the length of the queue after labelling
     Py_ssize_t arcs_read  # by labelling
@@ -108,7 +120,7 @@ cdef Py_ssize_t relabel_all(Network net, Search* search, bint short) noexcept no
     cdef Py_ssize_t toward = 1 - search.mirrored
     cdef Py_ssize_t layer_stop = 0, n_listed, start, stop
     cdef Py_ssize_t n_read = 0  # of the arcs of queue[done]
-    cdef double sign = arc_sign(search.mirrored)
+    cdef double sign = arc_sign(search.mirrored), threshold = search.threshold
     cdef bint fresh
     cdef Link[2 * BATCH] listed
     for i in range(search.live):
@@ -146,7 +158,7 @@ cdef Py_ssize_t relabel_all(Network net, Search* search, bint short) noexcept no
                     return INTERRUPTED
         for k in range(n_listed):
             w = listed[k].head
-            fresh = arc_residual(&net, listed[k].arc ^ toward) > 0
+            fresh = arc_residual(&net, listed[k].arc ^ toward) > threshold
             fresh &= net.label[w] == unseen
             net.label[w] ^= (unseen ^ further) & -fresh
             found += fresh & (sign * net.excess[w] > 0)
@@ -212,6 +224,7 @@ cdef int discharge(Network net, const Search* search, Py_ssize_t count) noexcept
     cdef uint32_t base = <uint32_t>search.base, own_label, other, lowest
     cdef int32_t v, w, arc
     cdef double sign = arc_sign(search.mirrored), excess, sent
+    cdef double threshold = search.threshold
     while count > 0 and budget > 0:
         turn += 1
         if turn & POLL_MASK == 0 and interrupted(search.token):
@@ -229,7 +242,7 @@ cdef int discharge(Network net, const Search* search, Py_ssize_t count) noexcept
                 w = net.links[k].head
                 other = <uint32_t>net.label[w] - base
                 arc = net.links[k].arc ^ search.mirrored
-                if other >= lowest or arc_residual(&net, arc) <= 0:
+                if other >= lowest or arc_residual(&net, arc) <= threshold:
                     continue
                 if other >= own_label:
                     lowest = other
@@ -251,10 +264,14 @@ cdef int discharge(Network net, const Search* search, Py_ssize_t count) noexcept
     return OK
 
 
-cdef Py_ssize_t max_flow_at(
-    Network* net, int32_t* nodes, Py_ssize_t size, Py_ssize_t base, StopToken* token
+cdef Py_ssize_t run_phases(
+    Network* net, int32_t* nodes, Py_ssize_t size, Py_ssize_t base, double threshold,
+    StopToken* token,
 ) noexcept nogil:
-    cdef Search search = Search(nodes, net.queue + base, base, size, False, 0, 0, token)
+    # As `max_flow_at`, for the arcs whose residual capacity is above the threshold.
+    cdef Search search = Search(
+        nodes, net.queue + base, base, size, threshold, False, 0, 0, token
+    )
     cdef Py_ssize_t i, found, phase = 0, since_poll = 0
     cdef bint any_excess = False, any_deficit = False
     while True:
@@ -282,6 +299,22 @@ cdef Py_ssize_t max_flow_at(
         return 0 if any_excess else size
     # The live nodes have no excess or, after a mirrored phase, no deficit.
     return search.nodes - nodes + (0 if search.mirrored else search.live)
+
+
+cdef Py_ssize_t max_flow_at(
+    Network* net, int32_t* nodes, Py_ssize_t size, Py_ssize_t base, StopToken* token
+) noexcept nogil:
+    cdef double excess, threshold = INFINITY
+    cdef Py_ssize_t _round, i, n_below
+    for _round in range(N_SCALED_ROUNDS if size >= MIN_SCALED_SIZE else 0):
+        excess = 0
+        for i in range(size):
+            excess += max(net.excess[nodes[i]], 0)
+        threshold = min(excess * (SCALE_MARGIN / sqrt(size)), threshold / SCALE_STEP)
+        n_below = run_phases(net, nodes, size, base, threshold, token)
+        if not 0 < n_below < size:
+            return n_below
+    return run_phases(net, nodes, size, base, 0, token)
 
 
 cdef Py_ssize_t max_flow(
