@@ -416,6 +416,12 @@ for graph in Graph.grid((30, 40)), Graph.grid((300, 4)), hub:
         engine = GraphEngine(1200, graph.edges, None, weights)
         engine.solve(y, 0.5, np.empty(1200))
         print(engine.widest_loop(), hashlib.sha256(engine.dual()).hexdigest())
+y = np.random.default_rng(0).normal(size=35 * 203) + np.arange(35 * 203) % 203 / 50
+for weights in None, y * y:
+    engine = GraphEngine(len(y), Graph.grid((35, 203)).edges, None, weights)
+    engine.solve(y, 60, np.empty(len(y)))
+    assert engine.swept_lines()
+    print(engine.widest_loop(), hashlib.sha256(engine.dual()).hexdigest())
 """
 
 
@@ -434,11 +440,11 @@ def test_each_width_of_loop_runs_and_gives_the_same_bits():
     has = {} if sys.platform == "win32" else umath.__cpu_features__
     narrow = "AVX2" if has.get("AVX2") else "portable"
     wide = "AVX512" if has.get("AVX512F") else narrow
-    # Only the first graph is swept as a stencil, which alone has an AVX-512 loop.
+    # Only the first graph and the last are lattices, which have AVX-512 loops.
     loops, flows = loops_and_flows(None)
-    assert loops == [wide] * 2 + [narrow] * 4
-    assert loops_and_flows("AVX512") == ([narrow] * 6, flows)
-    assert loops_and_flows("AVX2") == (["portable"] * 6, flows)
+    assert loops == [wide] * 2 + [narrow] * 4 + [wide] * 2
+    assert loops_and_flows("AVX512") == ([narrow] * 8, flows)
+    assert loops_and_flows("AVX2") == (["portable"] * 8, flows)
 
 
 def test_pickling():

@@ -32,7 +32,7 @@ from fusedprox._kernels.graph_tv.warm_forest cimport (
     Forest, find_full_edges, forest_init,
 )
 from fusedprox._kernels.graph_tv.warm_start cimport Start, sweep_to_near_optimum
-from fusedprox._kernels.graph_tv.warm_sweeps cimport Sweeps
+from fusedprox._kernels.graph_tv.warm_sweeps cimport BY_LINES, Sweeps
 
 cdef enum:
     MAX_SIZE = (1 << 30) - 1  # arcs are numbered in 31 bits
@@ -348,6 +348,10 @@ cdef class GraphEngine:
     def widest_loop(self):
         """Name the widest vector instructions that the sweeps have run so far."""
         return ("portable", "AVX2", "AVX512")[<int>self.engine.sweeps.widest_loop]
+
+    def swept_lines(self):
+        """Return whether the last sweeps were of whole lines."""
+        return self.engine.sweeps.layout == BY_LINES
 
     def forget(self):
         """Make the next solve start cold."""

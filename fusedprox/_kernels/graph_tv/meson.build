@@ -7,6 +7,7 @@ modules = [
   'threads',
   'warm_copy',
   'warm_forest',
+  'warm_lines',
   'warm_start',
   'warm_sweeps',
 ]

@@ -1,5 +1,5 @@
 from fusedprox._kernels.graph_tv.problem cimport Problem
-from fusedprox._kernels.graph_tv.warm_sweeps cimport Sweeps
+from fusedprox._kernels.graph_tv.warm_sweeps cimport Layout, Sweeps
 
 
 # What a sample of the edges shows.
@@ -13,11 +13,15 @@ cdef struct SweepSurvey:
 # Returns a Status. `sweeps` starts zeroed, and its arena is the caller's to free.
 cdef int sweeps_init(Sweeps* sweeps, Problem* problem) noexcept nogil
 
+# The mean capacity of a sample of the edges, in the copy's units.
+cdef double mean_limit(const Problem* problem) noexcept nogil
+
 # Copies the data, the capacities and, unless `cold`, the flow. Light nodes and hubs get
 # extra sample weight, the padding, with a recent value as its data: the node's anchor.
 # `value` holds the last solution, unless `cold`, and is overwritten with the anchors.
+# Only a box can have the layout BY_LINES.
 cdef void load(
-    Sweeps* sweeps, const Problem* problem, double* value, bint cold
+    Sweeps* sweeps, const Problem* problem, Layout layout, double* value, bint cold
 ) noexcept nogil
 
 # Moves the anchors to the nodes' present values.

@@ -1,9 +1,10 @@
-"""The single-precision copy of a problem, on which warm_sweeps.pyx works.
+"""The single-precision copy of a problem, on which the sweeps work.
 
 The copy's units are the data's spread and the mean sample weight.
 
-The nodes are cut into bands such that no edge skips one. An even chunk c has the edges
-within bands c and c + 1, and an odd chunk those that join band c to band c + 1.
+For sweeps of edges, the nodes are cut into bands such that no edge skips one. An even
+chunk c has the edges within bands c and c + 1, and an odd chunk those that join band c
+to band c + 1.
 """
 
 from libc.float cimport DBL_MIN
@@ -15,8 +16,9 @@ from fusedprox._kernels.core.arena cimport Arena, arena_allocate, take
 from fusedprox._kernels.core.status cimport NO_MEMORY, OK
 from fusedprox._kernels.flow.maxflow cimport Network, arc_capacity, degree
 from fusedprox._kernels.graph_tv.problem cimport LATTICE, weight_of
+from fusedprox._kernels.graph_tv.warm_lines cimport assign_line_slots, find_axes
 from fusedprox._kernels.graph_tv.warm_sweeps cimport (
-    SHARING_NODES, EdgeRun, clipped, place_of,
+    BY_EDGES, BY_LINES, SHARING_NODES, EdgeRun, clipped, place_of,
 )
 
 cdef enum:
@@ -157,7 +159,9 @@ cdef void assign_coloured_slots(Sweeps* sweeps, Problem* problem) noexcept nogil
             cursor[key] += 1
 
 
-cdef void lay_out(Sweeps* sweeps, Problem* problem, bint is_damped) noexcept nogil:
+cdef void lay_out(
+    Sweeps* sweeps, Problem* problem, bint is_damped, Py_ssize_t line_bytes
+) noexcept nogil:
     # The odd sweeps' arrays are dead between `store` and the end of `load`, and the
     # network's flow and excess are dead for the rest of the time. So they share memory.
     cdef Py_ssize_t max_chunks = sweeps.n_places // MIN_BAND + 2
@@ -181,6 +185,7 @@ cdef void lay_out(Sweeps* sweeps, Problem* problem, bint is_damped) noexcept nog
     sweeps.data = <float*>take(arena, sweeps.n_places, sizeof(float))
     if problem.shape == LATTICE:
         sweeps.runs = <EdgeRun*>take(arena, sweeps.max_runs, sizeof(EdgeRun))
+        sweeps.line_workspace = take(arena, line_bytes, 1)
     else:
         sweeps.runs = <EdgeRun*>take(arena, max_chunks * N_COLOURS, sizeof(EdgeRun))
         sweeps.ends = <int32_t*>take(arena, 2 * sweeps.n_slots, sizeof(int32_t))
@@ -196,35 +201,17 @@ cdef inline float curvature(
     return damping * sweeps.inverse_weight[place_of(sweeps.odd_start, v)]
 
 
-cdef int sweeps_init(Sweeps* sweeps, Problem* problem) noexcept nogil:
-    cdef Py_ssize_t e, v, n = problem.net.n_nodes
-    cdef bint is_damped = False
-    sweeps.n_slots, sweeps.n_places = problem.net.n_edges, n
-    if problem.shape == LATTICE:
-        sweeps.odd_start = ((n + 1) // 2 + 15) // 16 * 16 + 80
-        sweeps.n_places = 2 * sweeps.odd_start
-        sweeps.n_slots = sweeps.n_places * problem.n_offsets
-        sweeps.max_runs = list_runs(sweeps, problem)
-    else:
-        for v in range(n):
-            is_damped |= degree(&problem.net, v) > MAX_STABLE_DEGREE
-            sweeps.is_padded |= is_hub(&problem.net, v)
-    lay_out(sweeps, problem, is_damped)
-    if not arena_allocate(&sweeps.arena):
-        return NO_MEMORY
-    lay_out(sweeps, problem, is_damped)
-    sweeps.chunk_start[0] = sweeps.node_start[0] = 0
-    if problem.shape == LATTICE:
-        memset(sweeps.limit, 0, sweeps.n_slots * sizeof(float))
-        list_runs(sweeps, problem)
-        assign_lattice_slots(sweeps, problem)
-    else:
-        assign_coloured_slots(sweeps, problem)
-    for v in range(n if sweeps.inverse_weight != NULL else 0):
+cdef void assign_weights(Sweeps* sweeps, const Problem* problem) noexcept nogil:
+    cdef Py_ssize_t v
+    for v in range(problem.net.n_nodes if sweeps.inverse_weight != NULL else 0):
         sweeps.is_padded |= padded_weight(problem, v) > weight_of(problem, v)
         sweeps.inverse_weight[place_of(sweeps.odd_start, v)] = <float>max(
             problem.mean_weight / padded_weight(problem, v), 1 / RANGE
         )
+
+
+cdef void assign_gains(Sweeps* sweeps, const Problem* problem) noexcept nogil:
+    cdef Py_ssize_t e
     if sweeps.gain != NULL:
         memset(sweeps.gain, 0, sweeps.n_slots * sizeof(float))
         for e in range(problem.net.n_edges):
@@ -232,7 +219,51 @@ cdef int sweeps_init(Sweeps* sweeps, Problem* problem) noexcept nogil:
                 curvature(sweeps, problem, problem.ends[2 * e])
                 + curvature(sweeps, problem, problem.ends[2 * e + 1])
             )
+
+
+cdef int sweeps_init(Sweeps* sweeps, Problem* problem) noexcept nogil:
+    cdef Py_ssize_t v, n = problem.net.n_nodes, line_bytes = 0
+    cdef bint is_damped = False
+    sweeps.n_slots, sweeps.n_places = problem.net.n_edges, n
+    if problem.shape == LATTICE:
+        sweeps.odd_start = ((n + 1) // 2 + 15) // 16 * 16 + 80
+        sweeps.n_places = 2 * sweeps.odd_start
+        sweeps.n_slots = sweeps.n_places * problem.n_offsets
+        sweeps.max_runs = list_runs(sweeps, problem)
+        line_bytes = find_axes(sweeps, problem)
+    else:
+        for v in range(n):
+            is_damped |= degree(&problem.net, v) > MAX_STABLE_DEGREE
+            sweeps.is_padded |= is_hub(&problem.net, v)
+    lay_out(sweeps, problem, is_damped, line_bytes)
+    if not arena_allocate(&sweeps.arena):
+        return NO_MEMORY
+    lay_out(sweeps, problem, is_damped, line_bytes)
+    sweeps.chunk_start[0] = sweeps.node_start[0] = 0
+    if problem.shape == LATTICE:
+        list_runs(sweeps, problem)
+    else:
+        assign_coloured_slots(sweeps, problem)
+        assign_weights(sweeps, problem)
+        assign_gains(sweeps, problem)
+        sweeps.layout = BY_EDGES
     return OK
+
+
+cdef void choose_layout(
+    Sweeps* sweeps, const Problem* problem, Layout layout
+) noexcept nogil:
+    if layout == sweeps.layout:
+        return
+    sweeps.layout = layout
+    sweeps.odd_start = 0 if layout == BY_LINES else sweeps.n_places // 2
+    memset(sweeps.limit, 0, sweeps.n_slots * sizeof(float))
+    assign_weights(sweeps, problem)
+    if layout == BY_LINES:
+        assign_line_slots(sweeps, problem)
+    else:
+        assign_lattice_slots(sweeps, problem)
+        assign_gains(sweeps, problem)
 
 
 cdef inline bint is_hub(const Network* net, Py_ssize_t v) noexcept nogil:
@@ -268,11 +299,12 @@ cdef inline double padding_of(const Problem* problem, Py_ssize_t v) noexcept nog
 
 
 cdef void load(
-    Sweeps* sweeps, const Problem* problem, double* value, bint cold
+    Sweeps* sweeps, const Problem* problem, Layout layout, double* value, bint cold
 ) noexcept nogil:
     # Leaves in `value` where each node's padding is anchored.
     cdef const int32_t* ends = problem.ends
     cdef const double* flow = problem.net.flow
+    choose_layout(sweeps, problem, layout)
     cdef Py_ssize_t e, v, place, odd_start = sweeps.odd_start, m = problem.net.n_edges
     cdef double scale = 1 / max(problem.spread * problem.mean_weight, DBL_MIN), capacity
     cdef float share, limit, y
@@ -355,12 +387,25 @@ cdef void store(const Sweeps* sweeps, Problem* problem, double* value) noexcept 
         )
 
 
+cdef inline Py_ssize_t survey_stride(const Problem* problem) noexcept nogil:
+    return (problem.net.n_edges // N_SURVEYED + 4) | 1
+
+
+cdef double mean_limit(const Problem* problem) noexcept nogil:
+    cdef Py_ssize_t e = 0, count = 0
+    cdef double total = 0
+    while e < problem.net.n_edges:
+        total += capacity_of(problem, e)
+        e, count = e + survey_stride(problem), count + 1
+    return total / max(count * problem.spread * problem.mean_weight, DBL_MIN)
+
+
 cdef SweepSurvey survey_of(const Sweeps* sweeps, const Problem* problem) noexcept nogil:
     # Samples evenly spaced edges. To avoid a branch, the full ones' steps are listed
     # from the start of an array and the others' from its end.
     cdef const float* x = sweeps.x[0]
     cdef Py_ssize_t e = 0, m = problem.net.n_edges, n_open = 0, n_full = 0, n_clear = 0
-    cdef Py_ssize_t k, stride = (m // N_SURVEYED + 4) | 1
+    cdef Py_ssize_t k, stride = survey_stride(problem)
     cdef double noise = 0, total_slack = 0, total_limit = 0
     cdef float drop, slack
     cdef float[N_SURVEYED + 1] drops

@@ -19,9 +19,6 @@ from fusedprox._kernels.graph_tv.problem cimport run_tasks
 
 
 cdef extern from "graph_tv/warm_vector.h" nogil:
-    ctypedef float* unaliased "float *__restrict"
-    ctypedef void avx512_void "FUSEDPROX_AVX512 void"  # as `avx2_void`
-
     ctypedef struct RunArrays "fusedprox_edges":
         const float* last
         float* next
@@ -49,9 +46,8 @@ if use_avx2():
     VECTORS = AVX512 if use_avx512() else AVX2
 
 
-cdef struct SweepStep:
-    int parity
-    float omega, momentum
+cdef Vectors widest_vectors() noexcept nogil:
+    return VECTORS
 
 
 # Some sweeps, with the chunks cut into tiles. Half-sweep h updates the chunks of its
@@ -63,14 +59,6 @@ cdef struct SweepBatch:
     Py_ssize_t start[MAX_TILES + 1]
     SweepStep steps[MAX_DEPTH]
     Vectors widest_loop[MAX_TILES]
-
-
-cdef inline void extrapolate(
-    unaliased next, const float* last, Py_ssize_t length, float momentum
-) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(length):
-        next[i] = last[i] + momentum * (last[i] - next[i])
 
 
 cdef inline void relax_edges(
@@ -260,12 +248,7 @@ cdef int run_sweeps(
     while n_sweeps > 0 and status == OK:
         batch.depth = min(batch.depth, n_sweeps)
         for k in range(batch.depth):
-            # Nesterov's factor is age / (age + 3); a little less is more stable.
-            batch.steps[k] = SweepStep(
-                sweeps.n_sweeps & 1, momentum.omega, momentum.age / (momentum.age + 3.5)
-            )
-            sweeps.n_sweeps += 1
-            momentum.age += momentum.age < momentum.max_age
+            batch.steps[k] = next_step(sweeps, momentum)
         n_sweeps -= batch.depth
         status = run_tasks(workers, relax_trapezoid, &batch, batch.n_tiles)
         if status == OK:

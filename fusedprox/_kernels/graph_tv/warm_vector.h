@@ -1,4 +1,4 @@
-/* Vector forms of the loops in warm_sweeps.pyx, which compilers do not find themselves.
+/* Vector forms of the loops of the sweeps, which compilers do not find themselves.
  * Each does the same operations in the same order, and so gives the same bits. */
 #ifndef FUSEDPROX_WARM_VECTOR_H
 #define FUSEDPROX_WARM_VECTOR_H
@@ -135,11 +135,32 @@ fusedprox_relax_pairs_avx2(const fusedprox_edges *run, float *x, const float *in
     return length;
 }
 
+/* Sets to[i * to_stride + j] = from[j * from_stride + i] for i and j below 8. */
+__attribute__((target("avx2"))) static inline void
+fusedprox_transpose_eight_avx2(float *to, ptrdiff_t to_stride, const float *from,
+                               ptrdiff_t from_stride)
+{
+    for (int half = 0; half < 2; half++, from += 4, to += 4 * to_stride) {
+#define ROWS(j)                                                                        \
+    _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(from + j * from_stride)), \
+                         _mm_loadu_ps(from + (j + 4) * from_stride), 1)
+        __m256 a = ROWS(0), b = ROWS(1), c = ROWS(2), d = ROWS(3);
+#undef ROWS
+        __m256 ab_low = _mm256_unpacklo_ps(a, b), ab_high = _mm256_unpackhi_ps(a, b);
+        __m256 cd_low = _mm256_unpacklo_ps(c, d), cd_high = _mm256_unpackhi_ps(c, d);
+        _mm256_storeu_ps(to, _mm256_shuffle_ps(ab_low, cd_low, 0x44));
+        _mm256_storeu_ps(to + to_stride, _mm256_shuffle_ps(ab_low, cd_low, 0xEE));
+        _mm256_storeu_ps(to + 2 * to_stride, _mm256_shuffle_ps(ab_high, cd_high, 0x44));
+        _mm256_storeu_ps(to + 3 * to_stride, _mm256_shuffle_ps(ab_high, cd_high, 0xEE));
+    }
+}
+
 #else
 #define FUSEDPROX_AVX512
 #define fusedprox_use_avx512() 0
 #define fusedprox_relax_lattice_avx512(run, x, inverse, tails, heads) ((void)0)
 #define fusedprox_relax_pairs_avx2(run, x, inverse, ends) 0
+#define fusedprox_transpose_eight_avx2(to, to_stride, from, from_stride) ((void)0)
 #endif
 
 #endif

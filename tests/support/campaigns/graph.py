@@ -50,26 +50,26 @@ def check_graph(graph, weights, solves):
 
 
 def draw_light_nodes(rng):
-    """Masses span 1e12, and light nodes lie very near the values of heavy ones."""
+    """Weights span 1e12, and light nodes lie very near the values of heavy ones."""
     n = int(rng.integers(3, 11))
     graph = Graph(rng.integers(0, n, (rng.integers(n, 2 * n), 2)), n)
     graph = with_weights(graph, rng.integers(1, rng.choice([2, 4]), graph.n_edges) / 10)
-    masses = 10.0 ** rng.choice([-6, -6, rng.uniform(-6, 6), 6], n)
+    weights = 10.0 ** rng.choice([-6, -6, rng.uniform(-6, 6), 6], n)
     y, lam = rng.normal(size=n), 10 ** rng.uniform(0, 6)
-    x = solve_in_fractions(graph, y, lam, masses).astype(float)
+    x = solve_in_fractions(graph, y, lam, weights).astype(float)
     near = rng.choice(x, n) + rng.normal(size=n) * 10 ** rng.uniform(-14, -3, n)
-    y = np.where(masses < 1e-5, near, y)
-    return {"graph": graph, "masses": masses, "y": y, "lam": lam}
+    y = np.where(weights < 1e-5, near, y)
+    return {"graph": graph, "weights": weights, "y": y, "lam": lam}
 
 
-def check_graph_digits(graph, masses, y, lam):
+def check_graph_digits(graph, weights, y, lam):
     """Hold each value to the bound in docs/graphs.md."""
-    exact = solve_in_fractions(graph, y, lam, masses)
+    exact = solve_in_fractions(graph, y, lam, weights)
     regions = components(len(y), graph.edges[np.equal(*exact[graph.edges.T])])
     at_node = np.bincount(graph.edges.ravel(), graph.weights.repeat(2), len(y))
-    pull = lam * np.bincount(regions, at_node) / np.bincount(regions, masses)
-    bound = 8 * EPS * (abs(y).max() + pull[regions])
-    solver = GraphSolver(graph, sample_weight=masses)
+    shift = lam * np.bincount(regions, at_node) / np.bincount(regions, weights)
+    bound = 8 * EPS * (abs(y).max() + shift[regions])
+    solver = GraphSolver(graph, sample_weight=weights)
     cold = solver.solve(y, lam).x
     solver.solve(y, 1.3 * lam)
     for x in cold, solver.solve(y, lam).x:
@@ -101,7 +101,12 @@ def draw_large_regions(rng):
         graph = king_graph(side, side) if kind else Graph.grid((side, side))
     else:
         graph = delaunay_graph(points)
-    if kind == 3:
+    if rng.random() < 0.1:
+        # A box so long that it is swept by lines, with enough nodes for scaled flows.
+        shape = rng.permutation([rng.integers(192, 230), rng.integers(16, 30)])
+        graph, n = Graph.grid(shape), shape.prod()
+        points = np.argwhere(np.ones(shape)) / shape.max()
+    elif kind == 3:
         spokes = np.column_stack([np.zeros(n // 20, int), rng.integers(0, n, n // 20)])
         graph = Graph(np.vstack([graph.edges, spokes]), n)
     u, v = points.T
