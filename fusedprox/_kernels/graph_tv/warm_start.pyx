@@ -203,7 +203,8 @@ cdef int sweep_edges(
         max_sweeps = sweeps.n_sweeps + ROUGH_SWEEPS
     elif step > 0 and max_sweeps > MIN_PATIENCE:
         # After a short step in lam, most cuts are still in place.
-        max_sweeps = max(max_sweeps * sqrt(step), MIN_PATIENCE)
+        max_sweeps *= sqrt(step) if on_lattice else step
+        max_sweeps = max(max_sweeps, MIN_PATIENCE)
     while True:
         if run_sweeps(sweeps, n_sweeps, &momentum, workers) != OK:
             return INTERRUPTED

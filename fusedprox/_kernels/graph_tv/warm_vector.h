@@ -86,13 +86,16 @@ fusedprox_gather_ends(const float *values, const int32_t *ends, __m256 *tail,
 #undef FETCH
 }
 
+/* All the ends are read first, so that no store has to wait for a load. */
 __attribute__((target("avx2"))) static inline void
-fusedprox_scatter_four(float *values, const int32_t *ends, __m128 four)
+fusedprox_scatter_four(float *values, const int32_t *ends, __m128 tail, __m128 head)
 {
-    values[ends[0]] = four[0];
-    values[ends[2]] = four[1];
-    values[ends[4]] = four[2];
-    values[ends[6]] = four[3];
+    uint64_t pair[4];
+    for (int lane = 0; lane < 4; lane++) memcpy(pair + lane, ends + 2 * lane, sizeof *pair);
+    for (int lane = 0; lane < 4; lane++) {
+        values[(uint32_t)pair[lane]] = tail[lane];
+        values[pair[lane] >> 32] = head[lane];
+    }
 }
 
 /* Does the edges eight at a time, and returns how many that makes. Each step gathers
@@ -127,10 +130,10 @@ fusedprox_relax_pairs_avx2(const fusedprox_edges *run, float *x, const float *in
         }
         if (i + 8 < length) fusedprox_gather_ends(x, ends + 16, &next_tail, &next_head);
         _mm256_storeu_ps(edges.next + i, flow);
-        fusedprox_scatter_four(x, ends, _mm256_castps256_ps128(tail));
-        fusedprox_scatter_four(x, ends + 1, _mm256_castps256_ps128(head));
-        fusedprox_scatter_four(x, ends + 8, _mm256_extractf128_ps(tail, 1));
-        fusedprox_scatter_four(x, ends + 9, _mm256_extractf128_ps(head, 1));
+        fusedprox_scatter_four(x, ends, _mm256_castps256_ps128(tail),
+                               _mm256_castps256_ps128(head));
+        fusedprox_scatter_four(x, ends + 8, _mm256_extractf128_ps(tail, 1),
+                               _mm256_extractf128_ps(head, 1));
     }
     return length;
 }
