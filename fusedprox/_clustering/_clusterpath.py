@@ -22,7 +22,7 @@ from fusedprox._data._validation import (
     check_choice,
     check_memory,
 )
-from fusedprox._runtime._threads import thread_count
+from fusedprox._runtime._threads import check_thread_count
 
 _SORTING_METHODS = ("auto", "cpaint", "fusion")
 _SPLITTING_METHODS = ("admm", "ama", "carp")
@@ -169,7 +169,7 @@ def solve_problem(
         if problem.observed is None:
             points, weights = problem.points, problem.sample_weight
             return _sorted_columns_path(points, weights, lams, method, n_threads)
-        thread_count(n_threads, 1, 0)  # only checks it
+        check_thread_count(n_threads)
         method = "cpaint"
     elif method in ("cpaint", "fusion"):
         raise ValueError(

@@ -10,12 +10,13 @@ from fusedprox._clustering._columns import SortedColumns
 from fusedprox._clustering._missing import all_pairs_lam_max
 from fusedprox._clustering._problem import Problem
 from fusedprox._data._validation import DoubleArray, FloatArray, check_memory
+from fusedprox._graph._components import cut_off_from_data
 from fusedprox._graph._graph import Graph
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._kernels.graph_tv.engine import GraphEngine
 from fusedprox._operators._graph_rows import GraphProblem
 from fusedprox._paths._tv import trace_tv_path
-from fusedprox._runtime._threads import run_ranges, thread_count
+from fusedprox._runtime._threads import check_thread_count, run_ranges, thread_count
 
 _BYTES_AN_EDGE = 100
 _NANOSECONDS_AN_EDGE = 100
@@ -71,12 +72,9 @@ def _fill_unobserved_components(
 ) -> FloatArray:
     """Give the column's mean to a component with no data, which any value suits."""
     if problem.observed is not None:
-        from scipy.sparse.csgraph import connected_components
-
-        _, components = connected_components(graph.to_sparse(), directed=False)
         for j in range(problem.points.shape[1]):
             weights = problem.fit_weights(j)
-            unobserved = np.bincount(components, weights)[components] == 0
+            unobserved = cut_off_from_data(graph, weights)
             centroids[:, unobserved, j] = np.average(problem.column(j), weights=weights)
     return centroids
 
@@ -107,7 +105,7 @@ def maxflow_path(
 
 def flsa_path(problem: Problem, lams: DoubleArray, n_threads: int | None) -> FloatArray:
     """Return the (K, n, p) solutions, read from each column's whole path."""
-    thread_count(n_threads, 1, 0)  # only checks it: one path at a time saves memory
+    check_thread_count(n_threads)  # One path at a time saves memory.
     graph, lams = problem.listed(lams)
     centroids = problem.empty_centroids(len(lams))
     for j in range(problem.points.shape[1]):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusedprox._data._validation import DoubleArray, FloatArray
+from fusedprox._graph._components import without_idle_edges
 from fusedprox._graph._graph import Graph
 
 
@@ -36,10 +37,8 @@ class Problem(NamedTuple):
             and np.all(graph.weights == 1)
         ):
             return cls(points, sample_weight, None, np.empty(0), norm)
-        edges, weights = graph.edges, graph.weights
-        if not weights.all():
-            edges, weights = edges[weights > 0], weights[weights > 0]
-        return cls(points, sample_weight, edges, weights, norm)
+        graph = without_idle_edges(graph)
+        return cls(points, sample_weight, graph.edges, graph.weights, norm)
 
     @property
     def n_edges(self) -> int:

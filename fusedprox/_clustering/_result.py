@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fusedprox._data._validation import DoubleArray, FloatArray, as_lam_index
+from fusedprox._data._validation import DoubleArray, FloatArray, as_index
 from fusedprox._kernels.clustering.partition import label_equal_rows
 from fusedprox._runtime._public import set_aligned_state
 
@@ -69,7 +69,9 @@ class ClusterPath:
         ndarray of shape (n,)
             Labels from 0, in the order of each cluster's first row.
         """
-        return label_equal_rows(self.centroids[as_lam_index(i, len(self.lams))])
+        return label_equal_rows(
+            self.centroids[as_index(i, "i", len(self.lams), "lams")]
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from fusedprox._covariance._lam_range import lam_max
-from fusedprox._covariance._matrix import correlations, gaussian_loss
+from fusedprox._covariance._matrix import correlations, gaussian_loss, in_model_units
 from fusedprox._covariance._model import Model, Solution
 from fusedprox._covariance._sample import Moments
 from fusedprox._covariance._search import Trial, best_lam, given_lams, searched_lams
@@ -42,15 +42,6 @@ class _Fold:
         return (
             self.n_rows * (gaussian_loss(self.held_out, fit.precision) + constant) / 2
         )
-
-
-def in_model_units(
-    S: DoubleArray, standardize: bool
-) -> tuple[DoubleArray, DoubleArray]:
-    """Return the matrix that is fitted, and what it has been divided by."""
-    deviations = np.sqrt(S.diagonal()) if standardize else np.ones(len(S))
-    units = np.outer(deviations, deviations)
-    return S / units, units
 
 
 def _vertex(trials: dict[float, Trial]) -> Iterator[float]:

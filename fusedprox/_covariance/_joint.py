@@ -27,7 +27,7 @@ from fusedprox._data._labels import labels_of
 from fusedprox._data._nodes import listing
 from fusedprox._data._validation import (
     DoubleArray,
-    as_count,
+    as_index,
     as_lam,
     as_limits,
     as_weights,
@@ -132,10 +132,7 @@ class JointPrecisionResult:
         return edges_of(self._precision(k, "k") != self._precision(l, "l"))
 
     def _precision(self, k: int, name: str) -> DoubleArray:
-        index, n_classes = as_count(k, name, minimum=-(2**63)), len(self.precisions)
-        if not -n_classes <= index < n_classes:
-            raise IndexError(f"{name} must index the {n_classes} classes, got {k}")
-        return self.precisions[index]
+        return self.precisions[as_index(k, name, len(self.precisions), "classes")]
 
 
 def joint_precision(

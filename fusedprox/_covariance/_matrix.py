@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fusedprox._data._square import as_square
 from fusedprox._data._validation import MAX_MAGNITUDE, DoubleArray, symmetry_tolerance
-from fusedprox._operators._degree import as_square
 from fusedprox._runtime._interruptible import interruptible
 
 #: The most square matrices held at once over all the variables.
@@ -66,6 +66,15 @@ def correlations(S: DoubleArray) -> DoubleArray:
     deviations = np.sqrt(S.diagonal())
     units = np.outer(deviations, deviations)
     return np.divide(S, units, out=units)
+
+
+def in_model_units(
+    S: DoubleArray, standardize: bool
+) -> tuple[DoubleArray, DoubleArray]:
+    """Return the matrix that is fitted, and what it has been divided by."""
+    deviations = np.sqrt(S.diagonal()) if standardize else np.ones(len(S))
+    units = np.outer(deviations, deviations)
+    return S / units, units
 
 
 def typical_variance(S: DoubleArray) -> float:

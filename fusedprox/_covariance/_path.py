@@ -35,8 +35,8 @@ from fusedprox._covariance._search import (
 from fusedprox._data._validation import (
     DoubleArray,
     as_count,
+    as_index,
     as_lam,
-    as_lam_index,
     as_lams,
     check_choice,
 )
@@ -118,7 +118,9 @@ class PrecisionPath:
         array([[1., 0.],
                [0., 1.]])
         """
-        index = self.best_index if i is None else as_lam_index(i, len(self.lams))
+        index = (
+            self.best_index if i is None else as_index(i, "i", len(self.lams), "lams")
+        )
         if index is None:
             raise ValueError("give an index, or pass n_samples to score the path")
         places, values = self._entries[index]

@@ -10,7 +10,7 @@ from fusedprox._data._containers import column_labels, columns_of
 from fusedprox._data._nodes import is_missing
 from fusedprox._data._validation import as_real_array
 
-_DAY = np.timedelta64(1, "D")
+DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01")
 
 
@@ -28,7 +28,7 @@ def dates_as_days(values: Any, *, from_first: bool = False) -> Any:
         times = times + np.timedelta64(0, "D")
         known = times[~np.isnat(times)]
         times = times - (known[0] if from_first and len(known) else _EPOCH)
-    return times / _DAY
+    return times / DAY
 
 
 def date_columns_as_days(X: Any, name: str) -> Any:

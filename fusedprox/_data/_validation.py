@@ -293,11 +293,11 @@ def as_limits(tol: Any, max_iter: Any) -> tuple[float, int]:
     return tol, min(as_count(max_iter, "max_iter", minimum=1), MAX_INDEX)
 
 
-def as_lam_index(i: Any, n_lams: int) -> int:
-    """Return an index into a path's lams; a negative one counts from the end."""
-    index = as_count(i, "i", minimum=-(2**63))
-    if not -n_lams <= index < n_lams:
-        raise IndexError(f"i must index the {n_lams} lams, got {i}")
+def as_index(value: Any, name: str, count: int, what: str) -> int:
+    """Return an index into `count` of `what`; a negative one counts from the end."""
+    index = as_count(value, name, minimum=-(2**63))
+    if not -count <= index < count:
+        raise IndexError(f"{name} must index the {count} {what}, got {value}")
     return index
 
 

@@ -1,26 +1,20 @@
 """The sorted L1 norm on each row of a symmetric matrix."""
 
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._data._labels import align_square
+from fusedprox._data._square import as_square
 from fusedprox._data._validation import (
     DoubleArray,
     FloatArray,
     as_limits,
-    as_real_array,
-    check_finite,
-    check_index_width,
-    check_memory,
 )
 from fusedprox._kernels.prox.degree import DegreeOperator
 from fusedprox._operators._sorted_l1 import as_falling_weights
 from fusedprox._runtime._warnings import warn_unconverged
 
-# LAPACK's 32-bit integers must count 2p² doubles of workspace.
-_MAX_VARIABLES = 32_000
 # For data of order 1, a weight that acts as an infinite one and leaves products finite.
 _HUGE_WEIGHT = 1e120
 # Beyond this many times the first weight, an entry may be an outlier.
@@ -156,25 +150,6 @@ def _draw_in_outliers(
     signs = np.sign(z.flat[far])
     z.flat[far] = signs * (lowered[start] + (sizes - levels[start]))
     return far, signs * (levels[start] - lowered[start])
-
-
-def as_square(value: Any, name: str, n_copies: int) -> FloatArray:
-    """Return a finite square matrix, of which memory can hold `n_copies`.
-
-    The columns of a labelled one are put in the order of its rows.
-    """
-    matrix = as_real_array(align_square(value)[0], name)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}")
-    check_matrix_size(len(matrix), name, n_copies)
-    check_finite(matrix, name)
-    return matrix
-
-
-def check_matrix_size(p: int, name: str, n_copies: int) -> None:
-    """Refuse p variables unless `n_copies` matrices over them can be held."""
-    check_memory(8 * n_copies * p * p, f"{p:,} variables in {name}", "use fewer")
-    check_index_width(p, f"variables in {name}", _MAX_VARIABLES)
 
 
 def scaled_weights(weights: DoubleArray, unit: float) -> DoubleArray:

@@ -18,6 +18,7 @@ from fusedprox._graph._argument import (
     as_graph_of,
     beside,
 )
+from fusedprox._graph._components import without_idle_edges
 from fusedprox._graph._graph import Graph, is_chain
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._kernels.paths.chain_path import trace_chain
@@ -187,12 +188,8 @@ def trace_tv_path(
         # The flow network numbers both directions of each edge.
         check_index_width(graph.n_edges, "edges in graph", MAX_INDEX // 2)
         weights = np.ones(n) if sample_weight is None else sample_weight
+        graph = without_idle_edges(graph)
         edges, edge_weights = graph.edges, graph.weights
-        if not edge_weights.all():
-            edges, edge_weights = (
-                edges[edge_weights > 0],
-                edge_weights[edge_weights > 0],
-            )
         y = _fill_graph(y, graph, weights)
         knots, groups, moves = trace_graph(y, weights, edges, edge_weights, Interrupt())
     return TVPath(n, knots, groups, moves)

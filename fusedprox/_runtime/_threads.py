@@ -18,6 +18,7 @@ _NANOSECONDS_A_THREAD = 1e6
 
 
 def check_thread_count(n_threads: int | None) -> None:
+    """Refuse an `n_threads` that is neither None nor a positive integer."""
     if n_threads is not None:
         if isinstance(n_threads, bool) or not isinstance(n_threads, numbers.Integral):
             raise TypeError(f"n_threads must be an integer, got {n_threads!r}")

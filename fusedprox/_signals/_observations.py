@@ -57,14 +57,6 @@ def as_factors(
     return np.broadcast_to(array.astype(np.float64, copy=False), shape)
 
 
-def without_idle_edges(graph: Graph) -> Graph:
-    """Return the graph less its edges of weight zero, which join nothing."""
-    if graph.weights.all():
-        return graph
-    keep = graph.weights > 0
-    return Graph._from_canonical(graph.edges[keep], graph.weights[keep], graph.nodes)
-
-
 def read_observations(
     y: FloatArray,
     loss: str,

@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusedprox._data._containers import is_pandas, is_xarray
-from fusedprox._data._dates import as_times
+from fusedprox._data._dates import DAY, as_times
 from fusedprox._data._labels import labels_of
 from fusedprox._data._validation import DoubleArray, as_doubles, check_size
 from fusedprox._graph._argument import beside
 from fusedprox._runtime._warnings import warn
 
-_DAY = np.timedelta64(1, "D")
 # From here on, float64 cannot hold every whole number.
 _EXACT_INTEGERS = 2**53
 
@@ -33,7 +32,7 @@ def read_positions(
     given, times, origin = np.array(positions), as_times(positions), None
     if times is not None:
         # Months and years have no fixed length until they are days.
-        positions, origin = times, times[0] + 0 * _DAY
+        positions, origin = times, times[0] + 0 * DAY
     elif isinstance(given[0], str):
         raise TypeError(
             "positions must hold real numbers or dates, got text: parse dates first, "
@@ -59,7 +58,7 @@ def as_numbers(positions: Any, origin: Any) -> DoubleArray:
             kind = "dates" if origin.dtype.kind == "M" else "durations"
             raise TypeError(f"positions must be {kind}, as they were in the fit")
         check_size(times, "positions")
-        positions = (times - origin) / _DAY
+        positions = (times - origin) / DAY
     return as_doubles(positions, "positions", 1)
 
 
@@ -90,7 +89,7 @@ def warn_of_shuffled_dates(
     else:
         order = groups.argsort(kind="stable")
         steps = np.diff(times[order])[np.diff(groups[order]) == 0]
-    if np.any(steps > 0 * _DAY) and np.any(steps < 0 * _DAY):
+    if np.any(steps > 0 * DAY) and np.any(steps < 0 * DAY):
         warn(
             "the dates that label y are out of order, and its rows are taken as they "
             "come: sort y, or pass the dates as positions"

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusedprox._data._validation import DoubleArray
+from fusedprox._graph._components import components_of
 from fusedprox._graph._graph import Graph
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._kernels.signals.cells import merge_regions
@@ -88,9 +89,6 @@ def _fused_cells(
     data: Columns, graph: Graph, strength: float, n_threads: int | None
 ) -> NDArray[Any]:
     """Label the connected sets on which the fit of every column is constant."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     n = graph.n_nodes
     if strength == 0:
         return np.arange(n)
@@ -106,8 +104,7 @@ def _fused_cells(
         lam = strength * math.sqrt(variance)
         x = prox_tv_graph(y, graph, lam, sample_weight=weights, n_threads=n_threads)
         fused &= x[tails] == x[heads]
-    links = coo_array((fused[fused], (tails[fused], heads[fused])), shape=(n, n))
-    return connected_components(links, directed=False)[1]
+    return components_of(n, graph.edges[fused])
 
 
 def _merge(

@@ -16,8 +16,9 @@ from fusedprox._data._validation import (
     check_choice,
 )
 from fusedprox._graph._argument import as_graph_of
+from fusedprox._graph._components import without_idle_edges
 from fusedprox._graph._graph import Graph, is_chain
-from fusedprox._runtime._threads import thread_count
+from fusedprox._runtime._threads import check_thread_count
 from fusedprox._runtime._warnings import warn
 from fusedprox._signals._columns import (
     LEAST_WEIGHT,
@@ -37,7 +38,6 @@ from fusedprox._signals._observations import (
     as_factors,
     as_signal,
     read_observations,
-    without_idle_edges,
 )
 from fusedprox._signals._positions import row_labels
 from fusedprox._signals._regions import partition_graph
@@ -165,7 +165,7 @@ def segment(
     request = _as_request(weights, n_segments, penalty, min_size, on_chain)
     names = labels_of(y, 1) if array.ndim == 2 else None
     sigmas = _as_sigmas(in_column_order(sigma, "sigma", names), loss, values.shape[1])
-    thread_count(n_threads, 1, 0)
+    check_thread_count(n_threads)
 
     if graph is None:
         chains = line_up(y, n, positions, by)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from fusedprox._data._validation import (
     DoubleArray,
@@ -13,6 +13,7 @@ from fusedprox._data._validation import (
     check_finite,
 )
 from fusedprox._graph._argument import as_graph_of
+from fusedprox._graph._components import cut_off_from_data, without_idle_edges
 from fusedprox._graph._graph import Graph
 from fusedprox._kernels.core.interrupt import Interrupt
 from fusedprox._kernels.signals.level_cuts import fit_by_cuts
@@ -20,12 +21,11 @@ from fusedprox._operators._graph import prox_tv_graph
 from fusedprox._operators._graph_rows import check_engine_memory
 from fusedprox._operators._grid import prox_tv_grid
 from fusedprox._operators._tv1d import prox_tv1d
-from fusedprox._runtime._threads import thread_count
+from fusedprox._runtime._threads import check_thread_count
 from fusedprox._signals._observations import (
     as_factors,
     as_signal,
     read_observations,
-    without_idle_edges,
 )
 
 _LOSSES = ("squared", "poisson", "binomial", "gamma", "absolute", "quantile", "huber")
@@ -120,7 +120,7 @@ def tv_fit(
     ):
         if value != default and loss != owner:
             raise ValueError(f"{name} goes with loss={owner!r}, not with {loss!r}")
-    thread_count(n_threads, 1, 0)
+    check_thread_count(n_threads)
     if graph is not None:
         if array.ndim != 1:
             raise ValueError(f"with a graph, y must be 1-D, got shape {array.shape}")
@@ -148,7 +148,7 @@ def tv_fit(
         if loss in ("poisson", "binomial"):
             x.clip(0, 1 if loss == "binomial" else None, out=x)
     if graph is not None and weights is not None and not weights.all():
-        x[_cut_off_from_data(graph, weights)] = np.nan
+        x[cut_off_from_data(graph, weights)] = np.nan
     return x.astype(array.dtype, copy=False)
 
 
@@ -213,10 +213,3 @@ def fit_robust(
     x = np.empty(y.size)
     fit_by_cuts(edges, capacities, y.ravel(), weights, huber, parameter, x, Interrupt())
     return x.reshape(y.shape)
-
-
-def _cut_off_from_data(graph: Graph, weights: DoubleArray) -> NDArray[np.bool_]:
-    from scipy.sparse.csgraph import connected_components
-
-    _, components = connected_components(graph.to_sparse() > 0, directed=False)
-    return (np.bincount(components, weights) == 0)[components]

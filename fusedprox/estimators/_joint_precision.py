@@ -17,10 +17,10 @@ from fusedprox._covariance._sample import Moments, moments_by_class
 from fusedprox._data._containers import is_instance
 from fusedprox._data._labels import check_row_order
 from fusedprox._data._nodes import listing
+from fusedprox._data._square import check_matrix_size
 from fusedprox._data._validation import as_lam, check_choice
 from fusedprox._graph._argument import as_graph, as_graph_of
 from fusedprox._graph._graph import Graph
-from fusedprox._operators._degree import check_matrix_size
 from fusedprox.estimators._checks import fitting
 from fusedprox.estimators._network_input import (
     allows_gaps,

@@ -12,17 +12,22 @@ from sklearn.covariance import EmpiricalCovariance
 from sklearn.model_selection import check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fusedprox._covariance._cross_validation import cross_validate, in_model_units
+from fusedprox._covariance._cross_validation import cross_validate
 from fusedprox._covariance._edges import Names, edge_table
-from fusedprox._covariance._matrix import MATRICES_HELD, as_covariance, gaussian_loss
+from fusedprox._covariance._matrix import (
+    MATRICES_HELD,
+    as_covariance,
+    gaussian_loss,
+    in_model_units,
+)
 from fusedprox._covariance._model import as_model, names_in
 from fusedprox._covariance._path import solve_path
 from fusedprox._covariance._precision import solve_or_refuse
 from fusedprox._covariance._sample import Moments, merge, moments_by_fold, moments_of
 from fusedprox._data._containers import is_dask, is_xarray
 from fusedprox._data._labels import align_square
+from fusedprox._data._square import check_matrix_size
 from fusedprox._data._validation import as_count, as_lam, as_lams, check_choice
-from fusedprox._operators._degree import check_matrix_size
 from fusedprox.estimators._checks import fitting, refuse_unreadable
 from fusedprox.estimators._network_input import (
     allows_gaps,

@@ -11,8 +11,8 @@ from fusedprox._covariance._joint import JointPrecisionResult
 from fusedprox._covariance._precision import PrecisionResult
 from fusedprox._data._containers import is_instance, unwrap
 from fusedprox._data._labels import in_column_order, labels_of
+from fusedprox._data._square import as_square
 from fusedprox._data._validation import DoubleArray, as_count, as_doubles
-from fusedprox._operators._degree import as_square
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
-from fusedprox._data._dates import as_times
+from fusedprox._data._dates import DAY, as_times
 from fusedprox._data._validation import DoubleArray, check_finite
 from fusedprox._signals._observations import as_signal
 from fusedprox._signals._positions import row_labels
@@ -150,7 +150,7 @@ def _plottable(positions: NDArray[Any]) -> NDArray[Any]:
     times = as_times(positions)
     if times is not None:
         is_date = times.dtype.kind == "M"
-        return times.astype("M8[us]") if is_date else times / np.timedelta64(1, "D")
+        return times.astype("M8[us]") if is_date else times / DAY
     try:
         return positions.astype(np.float64)
     except (TypeError, ValueError):
