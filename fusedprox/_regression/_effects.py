@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusedprox._data._validation import DoubleArray
+from fusedprox._graph._components import cut_off_from_data, without_idle_edges
 from fusedprox._graph._graph import Graph
 from fusedprox._kernels.graph_tv.cda import CoordinateDescent
 from fusedprox._kernels.regression.areas import label_regions
@@ -25,14 +26,12 @@ class AreaGraph:
     """The edges of positive weight, and the weight of each area's rows."""
 
     def __init__(self, graph: Graph, totals: DoubleArray) -> None:
-        positive = graph.weights > 0
-        self.edges, self.weights = graph.edges[positive], graph.weights[positive]
-        self.totals = totals
-        component, _ = label_regions(self.edges, np.zeros(len(totals)), totals)
-        reaches_rows = np.bincount(component, totals)[component] > 0
+        graph = without_idle_edges(graph)
+        self.edges, self.weights, self.totals = graph.edges, graph.weights, totals
+        is_stranded = cut_off_from_data(graph, totals)
         #: The areas from which no path leads to a row.
-        self.stranded = np.flatnonzero(~reaches_rows)
-        self._empty = np.flatnonzero(reaches_rows & (totals == 0))
+        self.stranded = np.flatnonzero(is_stranded)
+        self._empty = np.flatnonzero(~is_stranded & (totals == 0))
 
     def steps(self, values: DoubleArray) -> DoubleArray:
         """Return the difference across each edge."""

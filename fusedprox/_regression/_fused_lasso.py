@@ -5,12 +5,12 @@ The functions here trust their input. X is a float64 array or a SciPy sparse mat
 
 import math
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fusedprox._data._validation import DoubleArray
+from fusedprox._graph._components import components_of, without_idle_edges
 from fusedprox._graph._graph import Graph
 from fusedprox._operators._graph_rows import GraphProblem
 from fusedprox._regression._linear import Data, LinearProblem
@@ -83,7 +83,7 @@ def _new_problem(
     edges, weights = _positive_edges(data)
     components, anchors = None, np.empty(0, np.int32)
     if l1 == 0:
-        components = _components(edges, p, data.graph is None)
+        components = components_of(p, edges)
         anchors = np.unique(components, return_index=True)[1].astype(np.int32)
     engine = None
     if data.graph is not None:
@@ -101,15 +101,5 @@ def _new_problem(
 
 def _positive_edges(data: Data) -> tuple[NDArray[np.int32], DoubleArray]:
     graph = Graph.chain(data.X.shape[1]) if data.graph is None else data.graph
-    linked = graph.weights > 0
-    return graph.edges[linked], graph.weights[linked]
-
-
-def _components(edges: NDArray[np.int32], p: int, is_chain: bool) -> NDArray[Any]:
-    if is_chain:
-        return np.zeros(p, np.int32)
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    adjacency = coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(p, p))
-    return connected_components(adjacency, directed=False)[1]
+    graph = without_idle_edges(graph)
+    return graph.edges, graph.weights

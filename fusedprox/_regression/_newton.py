@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from fusedprox._data._moments import Summary
 from fusedprox._data._validation import DoubleArray
+from fusedprox._graph._components import without_idle_edges
 from fusedprox._graph._graph import Graph
 from fusedprox._regression._dispersion import (
     event_weight,
@@ -68,7 +69,7 @@ class NewtonTuner(Tuner):
         centred = (summary.means - means)[:, :p] * np.sqrt(summary.totals)[:, None]
         self._covariance = (summary.within[:p, :p] + centred.T @ centred) / total
         self._weights_of_groups = np.ones(len(columns))
-        self._weights_of_edges = graph.weights[graph.weights > 0]
+        self._weights_of_edges = without_idle_edges(graph).weights
         self._solver_class, self._kappa, self._scale = EffectSolver, 0.0, 1.0
 
         constant = _best_constant(source.family, *means[p : p + 2])
