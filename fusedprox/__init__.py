@@ -44,7 +44,7 @@ from fusedprox._signals._segment_result import SegmentResult
 from fusedprox._signals._trend import TrendResult, trend_filter
 from fusedprox._signals._tv_fit import tv_fit
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ClusterPath",

@@ -1,5 +1,6 @@
 """The reference lists the whole public interface, which keeps all that was released."""
 
+import ast
 import hashlib
 import inspect
 import re
@@ -35,8 +36,21 @@ def fields(cls):
     return [name for name in names if name[0] != "_"]
 
 
+def framework_functions():
+    """Yield each name of fusedprox.torch and fusedprox.jax, with its parameters."""
+    # These two modules are read and not imported, since they need their frameworks.
+    for module in "jax", "torch":
+        path = Path(fusedprox.__file__).with_name(f"{module}.py")
+        for node in ast.parse(path.read_text("utf-8")).body:
+            if isinstance(node, ast.FunctionDef):
+                for argument in *node.args.args, *node.args.kwonlyargs:
+                    argument.annotation = None
+                yield f"{module}.{node.name}", ast.unparse(node.args)
+
+
 def interface():
     """Yield each public function, constructor, method and attribute, as text."""
+    yield from (f"{name}({arguments})" for name, arguments in framework_functions())
     for dotted, item in PUBLIC:
         name = dotted.removeprefix("fusedprox.")
         if not inspect.isclass(item):
@@ -58,12 +72,7 @@ def test_the_reference_lists_every_public_name():
         for module, block in re.findall(r"currentmodule:: (\S+)(.*?)```", text, re.S)
         for name in re.findall(r"^   (\w+)$", block, re.M)
     ]
-    # These two modules are read and not imported, since they need their frameworks.
-    layers = [
-        f"fusedprox.{path.stem}.{name}"
-        for path in map(Path(fusedprox.__file__).with_name, ["torch.py", "jax.py"])
-        for name in re.findall(r"^def ([a-z]\w+)", path.read_text("utf-8"), re.M)
-    ]
+    layers = [f"fusedprox.{name}" for name, _ in framework_functions()]
     assert sorted(listed) == sorted([*dict(PUBLIC), *layers])
 
 
@@ -123,12 +132,16 @@ def test_released_cython_declarations_are_unchanged():
     assert set(released("pxd")) <= set(declarations())
 
 
-def test_the_released_interface_is_only_added_to():
-    of_first_release = RELEASED.read_text("utf-8").partition("# End of 0.1.0")[0]
-    assert (
-        hashlib.sha1(of_first_release.encode()).hexdigest()
-        == "b0a7609b32bc1ffbc4d69b02dfa833c772835fda"
-    )
+@pytest.mark.parametrize(
+    ("version", "digest"),
+    [
+        ("0.1.0", "b0a7609b32bc1ffbc4d69b02dfa833c772835fda"),
+        ("0.2.0", "2c6b332c3511e219413a9448466a555211d0a60b"),
+    ],
+)
+def test_the_released_interface_is_only_added_to(version, digest):
+    promised = RELEASED.read_text("utf-8").partition(f"# End of {version}")[0]
+    assert hashlib.sha1(promised.encode()).hexdigest() == digest
 
 
 @pytest.mark.parametrize(("name", "item"), PUBLIC, ids=[name for name, _ in PUBLIC])
@@ -153,3 +166,4 @@ def test_one_version():
     version = fusedprox.__version__
     assert f'version = "{version}"' in (root / "pyproject.toml").read_text("utf-8")
     assert f"version: '{version}'" in (root / "meson.build").read_text("utf-8")
+    assert f"\nversion: {version}\n" in (root / "CITATION.cff").read_text("utf-8")

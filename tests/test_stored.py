@@ -56,9 +56,10 @@ def test_arrays_that_arrive_unaligned_are_aligned_for_the_kernels(name):
     assert_allclose(read(item), read(make()))
 
 
-def test_earlier_pickles_have_all_of_todays_state():
+@pytest.mark.parametrize("file", RELEASES, ids=lambda file: file.stem)
+def test_earlier_pickles_have_all_of_todays_state(file):
     # A class whose state changes needs a __setstate__ that converts the earlier ones.
-    objects, _ = pickle.loads(RELEASES[-1].read_bytes())
+    objects, _ = pickle.loads(file.read_bytes())
     for name, item in objects.items():
         assert RECIPES[name][0]().__getstate__().keys() == item.__getstate__().keys()
 
