@@ -4,6 +4,8 @@ Nothing here affects the answer, only how much the exact stage has left to do.
 
 Wide regions of an image or a volume go to warm_lines.pyx. That needs capacities that
 are even along a line: holes or rough weights stall it, and sweeps of edges take over.
+A few places where regions meet settle late, and not for want of precision. More sweeps
+for their sake cost about as much as they save the exact stage.
 
 At a large lam, sweeps of edges spend most of their time on filling the cuts between
 large regions. At a small lam the cuts fill at once, and they stay full as lam and the
