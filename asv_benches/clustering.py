@@ -10,7 +10,15 @@ from scipy.optimize import isotonic_regression
 
 import fusedprox
 
-from .common import Row, best_times, largest_difference, race, traced_peak_bytes
+from .common import (
+    Row,
+    beside,
+    best_times,
+    largest_difference,
+    race,
+    traced_peak_bytes,
+    yardstick,
+)
 
 Array = NDArray[np.float64]
 
@@ -139,19 +147,21 @@ class HardColumns:
 
 
 def largest_rows(n: int) -> Iterator[Row]:
-    """Time the recipe only once, since it takes a third of a minute."""
+    """Time the recipe once, and compare lam by lam to save memory."""
     X = three_clusters(n)
     lams = ten_lams(X)
     fill = partial(np.full, (len(lams), *X.shape), 1.0)
-    (ours, floor), (answer, _) = best_times([partial(solve, "cpaint", X, lams), fill])
+    (ours, floor), (answer, _) = best_times(
+        [partial(solve, "cpaint", X, lams), fill], slow=10
+    )
     start = time.perf_counter()
     expected = scipy_recipe(X, lams)
     recipe = time.perf_counter() - start
     apart = max(map(largest_difference, answer, expected))
     assert apart <= 1e-8
     name = f"clusterpath, n = {n:,}"
-    yield Row(name, "SciPy recipe, one run", ours, recipe, apart, target=5)
-    yield Row(name, "filling its output", ours, floor)
+    yield Row(name, "SciPy recipe", ours, recipe, apart, target=5)
+    yield yardstick(name, "filling its output", ours, floor)
 
 
 def comparisons() -> Iterator[Row]:
@@ -164,24 +174,20 @@ def comparisons() -> Iterator[Row]:
         peers = {"SciPy recipe": partial(scipy_recipe, X, lams)}
         yield from race(name, ours, peers, target=target)
         if n in (10**4, 10**6):
-            floor = {"filling its output": partial(np.full, (len(lams), *X.shape), 1.0)}
-            yield from race(name, ours, floor, difference=None)
+            fill = partial(np.full, (len(lams), *X.shape), 1.0)
+            yield beside(name, ours, "filling its output", fill)
         if n == 10**6:
-            two_threads = partial(ours, n_threads=2)
+            two = partial(ours, n_threads=2)
             yield from race(
-                f"{name}, two threads", two_threads, {"one thread": ours}, target=1.4
+                f"two threads: {name}", two, {"One thread": ours}, target=1.4
             )
-            peak, output = traced_peak_bytes(ours), 10 * X.nbytes
-            yield Row(
-                f"{name}, peak memory", "1.5 × the output", peak / 1e6,
-                1.5 * output / 1e6, target=1, unit="MB",
-            )  # fmt: skip
+            sizes = traced_peak_bytes(ours) / 1e6, 10 * X.nbytes / 1e6
+            name = f"{name}, peak memory"
+            yield yardstick(name, "its output", *sizes, target=1.5, unit="MB")
     yield from largest_rows(10**7)
 
-    trees = [
+    large, small = (
         partial(fusedprox.cluster_tree, three_clusters(n), n_threads=1)
-        for n in (10**5, 10**6)
-    ]
-    (small, large), _ = best_times(trees)
-    name = "cluster_tree, n = 1,000,000"
-    yield Row(name, "20 × its time at 100,000", large, 20 * small, target=1)
+        for n in (10**6, 10**5)
+    )
+    yield beside("cluster_tree, n = 1,000,000", large, "n = 100,000", small, 20)

@@ -7,6 +7,7 @@ import time
 import tracemalloc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -34,19 +35,31 @@ def required_peer(name: str) -> ModuleType:
 
 @dataclass(frozen=True)
 class Row:
-    """A line of the comparison table. The ratio shown is `peer / ours`."""
+    """A line of the comparison table.
+
+    Beside a peer, which solves the same problem, the ratio is `peer / ours` and the
+    target is its least value. A yardstick is other work that only gives a scale. Beside
+    one, the ratio is `ours / peer` and the target is its greatest value.
+    """
 
     workload: str
     peer_name: str
     ours: float
     peer: float | None  # None where the peer is missing
     difference: float | None = None  # between the two answers
-    target: float | None = None  # the least ratio that meets the target
+    target: float | None = None
     unit: str = "s"
+    is_yardstick: bool = False
+    is_mean: bool = False
 
     @property
     def ratio(self) -> float | None:
-        return None if self.peer is None else self.peer / self.ours
+        if self.peer is None:
+            return None
+        return self.ours / self.peer if self.is_yardstick else self.peer / self.ours
+
+
+yardstick = partial(Row, is_yardstick=True)
 
 
 def await_idle() -> None:
@@ -62,22 +75,23 @@ def await_idle() -> None:
 
 
 def best_times(
-    calls: Sequence[Call], repeats: int = 20, seconds: float = 4.0
+    calls: Sequence[Call], repeats: int = 20, seconds: float = 3.0, slow: float = 3.0
 ) -> tuple[list[float], list[Any]]:
     """Return each call's best time over interleaved repeats, and its answer.
 
     A quick call is looped for 10 ms a repeat. Slow ones get fewer repeats, to stay near
-    `seconds` in all, but every call runs at least three times: the first two rounds
-    pay for fresh memory, since the first answers are kept.
+    `seconds` in all, but run at least three times: the first two rounds pay for fresh
+    memory, since the first answers are kept. A call that takes over `slow` seconds runs
+    only once, so warm up a peer that compiles on first use.
     """
     best, answers = [], []
     for call in calls:
         start = time.perf_counter()
         answers.append(call())
         best.append(time.perf_counter() - start)
-    repeats = max(2, min(repeats, int(seconds / sum(best))))
-    for _ in range(repeats):
-        for index, call in enumerate(calls):
+    repeated = [(k, call) for k, call in enumerate(calls) if best[k] <= slow]
+    for _ in range(max(2, min(repeats, int(seconds / sum(best))))):
+        for index, call in repeated:
             loops = math.ceil(0.01 / best[index])
             await_idle()
             start = time.perf_counter()
@@ -112,6 +126,14 @@ def race(
     return list(rows.values())
 
 
+def beside(
+    workload: str, ours: Call, name: str, other: Call, target: float | None = None
+) -> Row:
+    """Time `ours` beside the yardstick `other`."""
+    seconds, _ = best_times([ours, other])
+    return yardstick(workload, name, *seconds, target=target)
+
+
 def geometric_mean(workload: str, rows: Sequence[Row], target: float) -> Row:
     """Sum up `rows`, which have one peer, by the geometric means of their times."""
 
@@ -120,7 +142,7 @@ def geometric_mean(workload: str, rows: Sequence[Row], target: float) -> Row:
 
     peer = None if rows[0].peer is None else mean([row.peer for row in rows])
     ours = mean([row.ours for row in rows])
-    return Row(workload, rows[0].peer_name, ours, peer, None, target)
+    return Row(workload, rows[0].peer_name, ours, peer, None, target, is_mean=True)
 
 
 def traced_peak_bytes(call: Call) -> int:

@@ -1,59 +1,59 @@
-"""Print the table of ratios to the peers: python -P asv_benches/compare.py [area ...].
+"""Time fusedprox beside its peers: python -P asv_benches/compare.py [area ...].
 
-An area is a module here with a function `comparisons`, which yields rows.
-With --growth, print the table of growth.py instead.
+An area is a module here with a function `comparisons`, which yields rows. Each row is
+printed with its target, and saved under build/benchmarks.
+
+With --page, write the saved rows into docs/benchmarks.md, and draw its chart.
+With --growth, print the table of growth.py.
 """
 
 import importlib
+import json
+import os
 import pkgutil
 import sys
+import traceback
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from .common import Row
+FOLDER = Path(__file__).resolve().parent
 
 
-def format_amount(amount: float, unit: str) -> str:
-    if unit == "s":
-        for scale, name in ((1e-6, "µs"), (1e-3, "ms")):
-            if amount < 999.5 * scale:
-                return f"{amount / scale:.3g} {name}"
-    return f"{amount:,.0f} {unit}" if amount >= 999.5 else f"{amount:.3g} {unit}"
+def compare(areas: list[str]) -> None:
+    from asv_benches import report
 
-
-def format_row(row: "Row") -> str:
-    cells = [row.workload, format_amount(row.ours, row.unit), row.peer_name]
-    if row.peer is None or row.ratio is None:
-        cells += ["skipped", "", "", ""]
-    else:
-        target = ""
-        if row.target is not None:
-            verdict = "met" if row.ratio >= row.target else "**missed**"
-            target = f"≥ {row.target:.3g}, {verdict}"
-        cells += [
-            format_amount(row.peer, row.unit),
-            format_amount(row.ratio, "").strip(),
-            target,
-            "" if row.difference is None else f"{row.difference:.0e}",
-        ]
-    return f"| {' | '.join(cells)} |"
-
-
-def main(areas: list[str]) -> None:
-    folder = Path(__file__).resolve().parent
-    # Last on the path, so that the installed fusedprox wins over the source folder.
-    sys.path.append(str(folder.parent))
-    if areas[:1] == ["--growth"]:
-        for line in importlib.import_module(f"{folder.name}.growth").lines(areas[1:]):
-            print(line, flush=True)
-        return
-    print("| Workload | Ours | Peer | Peer's | Ratio | Target | Difference |")
+    print("| Workload | Ours | Beside | Its figure | Ratio | Target | Difference |")
     print("|---|--:|---|--:|--:|---|--:|")
-    for area in areas or [info.name for info in pkgutil.iter_modules([str(folder)])]:
-        module = importlib.import_module(f"{folder.name}.{area}")
-        for row in getattr(module, "comparisons", list)():
-            print(format_row(row), flush=True)
+    report.SAVED.mkdir(parents=True, exist_ok=True)
+    failed = []
+    for area in areas or [info.name for info in pkgutil.iter_modules([str(FOLDER)])]:
+        try:
+            module = importlib.import_module(f"asv_benches.{area}")
+            if not hasattr(module, "comparisons"):
+                continue
+            with (report.SAVED / f"{area}.jsonl").open("w") as saved:
+                for row in module.comparisons():
+                    print(report.line_with_target(row), flush=True)
+                    print(json.dumps(vars(row)), file=saved, flush=True)
+        except Exception:  # the other areas still run
+            traceback.print_exc()
+            failed.append(area)
+    if failed:
+        sys.exit(f"These areas failed: {', '.join(failed)}")
+
+
+def main(arguments: list[str]) -> None:
+    # Every library gets one thread. They read these settings as they are imported.
+    for pool in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
+        os.environ[f"{pool}_NUM_THREADS"] = "1"
+    # Last on the path, so that the installed fusedprox wins over the source folder.
+    sys.path.append(str(FOLDER.parent))
+    if arguments == ["--page"]:
+        importlib.import_module("asv_benches.report").write_page()
+    elif arguments[:1] == ["--growth"]:
+        for line in importlib.import_module("asv_benches.growth").lines(arguments[1:]):
+            print(line, flush=True)
+    else:
+        compare(arguments)
 
 
 if __name__ == "__main__":

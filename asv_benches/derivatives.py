@@ -7,7 +7,7 @@ import numpy as np
 
 import fusedprox
 
-from .common import Call, Row, best_times, optional_peer, required_peer
+from .common import Call, Row, best_times, optional_peer, required_peer, yardstick
 
 WORKLOADS = {
     "256 chains of 1,000": ("prox_tv1d", 0.5),
@@ -56,5 +56,6 @@ def comparisons() -> Iterator[Row]:
         return
     for workload in WORKLOADS:
         (numpy, forward, backward), _ = best_times(calls(torch, workload), seconds=0.5)
-        yield Row(f"{workload}, forward", "NumPy form", forward, numpy, target=1 / 1.2)
-        yield Row(f"{workload}, backward", "forward", backward, forward, target=2)
+        name = f"torch, {workload}"
+        yield yardstick(f"{name}, forward", "NumPy call", forward, numpy, target=1.2)
+        yield yardstick(f"{name}, backward", "forward", backward, forward, target=0.5)

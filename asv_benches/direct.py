@@ -12,7 +12,6 @@ import fusedprox
 from .common import (
     Call,
     Row,
-    best_times,
     geometric_mean,
     optional_peer,
     race,
@@ -131,7 +130,7 @@ def race_chain(signal: str, n: int) -> list[Row]:
         for name, (module, function) in CHAIN_PEERS.items()
     }
     return race(
-        f"tv1d, {signal}, n = {n:,}",
+        f"prox_tv1d, {signal}, n = {n:,}",
         partial(fusedprox.prox_tv1d, y, lam),
         peers,
         target=1.8 if signal == "noise" and n > 100 else None,
@@ -151,31 +150,27 @@ def chain_comparisons() -> Iterator[Row]:
     yield from rows
     for name in CHAIN_PEERS:
         own = [row for row in rows if row.peer_name == name]
-        yield geometric_mean("tv1d, geometric mean at n = 10⁴ and 10⁶", own, 1.2)
+        yield geometric_mean(
+            "prox_tv1d, geometric mean at n = 10,000 and 1,000,000", own, 1.2
+        )
 
     yield from race_chain("worst", 10**4)
-    (small, large), _ = best_times(
-        [
-            partial(fusedprox.prox_tv1d, *chain_problem("worst", n))
-            for n in (10**5, 10**6)
-        ]
-    )
-    yield Row(
-        "tv1d, worst, n = 1,000,000", "10 × ours at n = 100,000", large, 10 * small
-    )
 
 
 def comparisons() -> Iterator[Row]:
     yield from chain_comparisons()
     for name, first, target in (
-        ("sorted L1", 2.0, 3.0),
-        ("sorted L1, few zeros", 0.2, 4.0),
+        ("prox_sorted_l1", 2.0, 3.0),
+        ("prox_sorted_l1, few zeros", 0.2, 4.0),
     ):
         for n in (10**2, 10**4, 10**6):
             y, weights = sorted_l1_problem(n, first)
+            peers = sorted_l1_peers(y, weights)
+            if peers["skglm"]:
+                peers["skglm"]()  # compiles on first use
             yield from race(
                 f"{name}, n = {n:,}",
                 partial(fusedprox.prox_sorted_l1, y, weights),
-                sorted_l1_peers(y, weights),
+                peers,
                 target=target if n > 100 else None,
             )

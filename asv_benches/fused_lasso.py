@@ -119,7 +119,7 @@ def comparisons() -> Iterator[Row]:
         yield from race(
             f"{name}, {case}, X {X.shape[0]:,} × {X.shape[1]:,}",
             partial(fit_ours, X, y, graph),
-            {"CVXPY (Clarabel)": cp and partial(fit_cvxpy, cp, X, y, graph)},
+            {"CVXPY": cp and partial(fit_cvxpy, cp, X, y, graph)},
             target=target,
             tolerance=1e-3,  # Clarabel stops on its objective, at 1e-8
         )

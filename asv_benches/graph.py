@@ -19,6 +19,7 @@ from .common import (
     optional_peer,
     race,
     required_peer,
+    yardstick,
 )
 
 CAMERA_LAMS = (0.05, 0.2, 1.0)
@@ -59,9 +60,7 @@ def workload(name: str) -> tuple[Any, Any]:
     return y, graph.edges.astype(np.int64)
 
 
-@cache
-def large_regions(name: str) -> tuple[Any, Graph, float]:
-    """Return data, a graph, and the lam_max of the two."""
+def large_regions(name: str) -> tuple[Any, Graph]:
     kind, size = name.split()
     if kind == "Delaunay":
         y, graph = delaunay({"10⁴": 10**4, "10⁵": 10**5, "10⁶": 10**6}[size])
@@ -74,19 +73,25 @@ def large_regions(name: str) -> tuple[Any, Graph, float]:
         image = smooth + 0.5 * noise(side, side)
         y = (noisy_camera(side // 512) if kind == "camera" else image).ravel()
         graph = Graph.grid((side, side))
-    return y, graph, GraphSolver(graph).lam_max(y)
+    return y, graph
+
+
+def lam_max(y: Any, graph: Graph) -> float:
+    return GraphSolver(graph, n_threads=1).lam_max(y)
 
 
 LARGE_REGIONS = [
     "Delaunay 10⁴",
     "Delaunay 10⁵",
+    "Delaunay 10⁶",
     "camera 512²",
     "plane 512²",
     "waves 512²",
+    "waves 2048²",
     "volume 64³",
 ]
-# These take minutes, so asv runs them and the comparison table does not.
-LARGEST_REGIONS = ["Delaunay 10⁶", "plane 2048²", "waves 2048²", "volume 128³"]
+# asv runs these too. The comparison table leaves them out, to save time.
+MORE_REGIONS = ["plane 2048²", "volume 128³"]
 
 
 def path_workload(n: int = 10_000) -> tuple[Any, Any, Any]:
@@ -204,12 +209,13 @@ class Image:
 
 
 class LargeRegions:
-    params = [LARGE_REGIONS + LARGEST_REGIONS, [1, 2]]
+    params = [LARGE_REGIONS + MORE_REGIONS, [1, 2]]
     param_names = ["graph", "n_threads"]
     timeout = 1800
 
     def setup(self, name: str, n_threads: int) -> None:
-        self.y, self.graph, self.lam_max = large_regions(name)
+        self.y, self.graph = large_regions(name)
+        self.lam_max = lam_max(self.y, self.graph)
 
     def time_small_lam(self, name: str, n_threads: int) -> None:
         prox_tv_graph(self.y, self.graph, 0.05, n_threads=n_threads)
@@ -273,13 +279,13 @@ def graph_rows() -> Iterator[Row]:
     for name, lam in CASES:
         arguments = (*workload(name), lam)
         rows += race(
-            f"graph: {name}, lam {lam:g}",
+            f"prox_tv_graph, {name}, lam {lam:g}",
             partial(prox_tv_graph, *arguments, n_threads=1),
             {"fastprox": fastprox and partial(peer_solve, fastprox, *arguments)},
             target=3,
         )
         yield rows[-1]
-    yield geometric_mean("graph: geometric mean", rows, 6)
+    yield geometric_mean("prox_tv_graph, geometric mean", rows, 6)
 
 
 def thread_rows() -> Iterator[Row]:
@@ -287,18 +293,19 @@ def thread_rows() -> Iterator[Row]:
     for name, lam in CASES:
         solve = partial(prox_tv_graph, *workload(name), lam)
         rows += race(
-            f"graph, two threads: {name}, lam {lam:g}",
+            f"two threads: prox_tv_graph, {name}, lam {lam:g}",
             partial(solve, n_threads=2),
-            {"one thread": partial(solve, n_threads=1)},
+            {"One thread": partial(solve, n_threads=1)},
             tolerance=0,
         )
-    yield geometric_mean("graph, two threads: geometric mean", rows, 1.6)
-    y, graph, lam_max = large_regions("Delaunay 10⁵")
-    solve = partial(prox_tv_graph, y, graph, lam_max / 2)
+    yield from rows
+    yield geometric_mean("two threads: prox_tv_graph, geometric mean", rows, 1.6)
+    y, graph = large_regions("Delaunay 10⁵")
+    solve = partial(prox_tv_graph, y, graph, lam_max(y, graph) / 2)
     yield from race(
-        "graph, two threads: Delaunay, lam_max/2",
+        "two threads: prox_tv_graph, Delaunay, lam_max / 2",
         partial(solve, n_threads=2),
-        {"one thread": partial(solve, n_threads=1)},
+        {"One thread": partial(solve, n_threads=1)},
         target=1.6,
         tolerance=0,
     )
@@ -306,21 +313,20 @@ def thread_rows() -> Iterator[Row]:
 
 def large_region_rows() -> Iterator[Row]:
     for name in LARGE_REGIONS:
-        y, graph, lam_max = large_regions(name)
+        y, graph = large_regions(name)
+        (finding,), (lam,) = best_times([partial(lam_max, y, graph)], seconds=1)
         solve = partial(prox_tv_graph, y, graph, n_threads=1)
-        yield from race(
-            f"graph: {name}, lam_max/2",
-            partial(solve, lam_max / 2),
-            {"itself at lam 0.05": partial(solve, 0.05)},
-            target=1 / 8,
-            difference=None,
-        )
+        (half, small), _ = best_times([partial(solve, lam / 2), partial(solve, 0.05)])
+        other = "a solve at lam 0.05"
+        yield yardstick(f"solve at lam_max / 2, {name}", other, half, small, target=8)
+        yield yardstick(f"lam_max, {name}", other, finding, small)
 
 
 def memory_rows() -> Iterator[Row]:
     for name in ("camera", "Delaunay") if sys.platform == "linux" else ():
-        title = f"graph, peak memory: {name}"
-        yield Row(title, "the limit", bytes_an_edge(name), 100, None, 1, "B an edge")
+        title, peak = f"peak memory, {name}", bytes_an_edge(name)
+        other = "the list of edges"
+        yield yardstick(title, other, peak, 16, target=100 / 16, unit="bytes an edge")
 
 
 def image_rows() -> Iterator[Row]:
@@ -328,20 +334,19 @@ def image_rows() -> Iterator[Row]:
     modules = {name: optional_peer(name) for name in ("fastprox", "prox_tv")}
     for lam in CAMERA_LAMS:
         peers = {
-            f"{name} (approximate)": module
-            and partial(image_call, name, module, y, lam)
+            name.replace("_", "-"): module and partial(image_call, name, module, y, lam)
             for name, module in modules.items()
         }
         ours = partial(prox_tv_grid, y, lam, n_threads=1)
         yield from race(
-            f"image: camera, lam {lam:g}", ours, peers, target=1, tolerance=1
+            f"prox_tv_grid, camera, lam {lam:g}", ours, peers, target=1, tolerance=1
         )
 
 
 def path_rows() -> Iterator[Row]:
     fastprox, arguments = optional_peer("fastprox"), path_workload()
     yield from race(
-        "graph path: Delaunay, 10⁴ nodes, 100 lams",
+        "GraphSolver.path, Delaunay 10⁴, 100 lams",
         partial(our_path, *arguments),
         {"fastprox": fastprox and partial(peer_path, fastprox, *arguments)},
         target=10,
@@ -353,12 +358,12 @@ def kind_rows() -> Iterator[Row]:
     first = None
     for kind in KINDS:
         y, graph, lam = other_kind(kind)
-        (seconds,), _ = best_times([partial(prox_tv_graph, y, graph, lam, n_threads=1)])
+        solve = partial(prox_tv_graph, y, graph, lam, n_threads=1)
+        (seconds,), _ = best_times([solve], seconds=2)
         each = 1e9 * seconds / graph.n_edges
         if first is not None:
-            target = 1 / 3 if kind == "hubs" else None
-            title = f"graph: {kind}"
-            yield Row(title, KINDS[0], each, first, None, target, "ns an edge")
+            title, target = f"{kind}, lam {lam:g}", 3 if kind == "hubs" else None
+            yield yardstick(title, KINDS[0], each, first, None, target, "ns an edge")
         first = first or each
 
 

@@ -18,7 +18,7 @@ from .hubs import hub_correlations, hub_samples
 from .weighted_clustering import LAMS, blobs
 
 # A call is repeated for about this long, which keeps the table near five minutes.
-REPEAT_SECONDS = 3.0
+REPEAT_SECONDS = 1.5
 
 
 class Case(NamedTuple):

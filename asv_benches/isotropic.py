@@ -48,7 +48,7 @@ def comparisons() -> Iterator[Row]:
     fastprox, y = optional_peer("fastprox"), noisy_camera()
     for lam in LAMS:
         yield from race(
-            f"isotropic: camera, lam {lam}",
+            f"prox_tv_isotropic, camera, lam {lam}",
             partial(prox_tv_isotropic, y, lam, n_threads=1),
             {"fastprox": fastprox and partial(peer_solve, fastprox, y, lam)},
             target=8,

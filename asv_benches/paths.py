@@ -1,6 +1,7 @@
 """The exact piecewise-linear paths."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.sparse
 
 import fusedprox
 
-from .common import Call, Row, race, traced_peak_bytes
+from .common import Call, Row, beside, race, traced_peak_bytes
 
 
 def noise(n: int) -> np.ndarray:
@@ -150,6 +151,9 @@ class AreaEffects:
 
 
 def comparisons() -> Iterator[Row]:
+    y = noise(10**6)
+    path, solve = partial(fusedprox.tv_path, y), partial(fusedprox.prox_tv1d, y, 0.5)
+    yield beside("tv_path, noise, n = 1,000,000", path, "one prox_tv1d", solve)
     for n_areas in (10, 20):
         for rows_an_area in (100, 1000):
             methods = area_effect_methods(n_areas, rows_an_area)
@@ -157,6 +161,6 @@ def comparisons() -> Iterator[Row]:
             yield from race(
                 f"generalized_lasso_path, {n_areas} areas of {rows_an_area} rows",
                 methods.pop("generalized_lasso_path"),
-                {f"our {name}": call for name, call in methods.items()},
+                methods,
                 tolerance=np.inf,
             )

@@ -18,6 +18,7 @@ from .common import (
     optional_peer,
     race,
     required_peer,
+    yardstick,
 )
 from .hubs import hub_correlations, hub_samples
 
@@ -123,7 +124,7 @@ class ScikitLearn:
 def lasso_rows(S: Any) -> Iterator[Row]:
     """Race scikit-learn. The difference is how far our objective is above its own."""
     peer = optional_peer("sklearn.covariance")
-    workload = "precision, p = 500, linear, tol=1e-12"
+    workload = "graphical lasso, p = 500, tol=1e-12"
 
     def ours() -> Any:
         fit = fusedprox.scale_free_precision(S, LAMS["linear"], h="linear", tol=1e-12)
@@ -134,7 +135,7 @@ def lasso_rows(S: Any) -> Iterator[Row]:
 
     # Only with a tighter inner tolerance does scikit-learn meet its outer one here.
     tuned = peer and partial(scikit_learn_precision, peer, S, enet_tol=1e-7)
-    peers = {"scikit-learn, enet_tol=1e-7": tuned}
+    peers = {"scikit-learn": tuned}
     yield from race(workload, ours, peers, target=10, difference=excess, tolerance=0)
 
 
@@ -160,9 +161,11 @@ def joint_rows() -> Iterator[Row]:
             raise AssertionError("joint precision: gglasso is the more accurate")
         return largest_difference(ours, theirs)
 
+    if peer:
+        theirs(0.15)  # compiles on first use
     for lam, tol in (0.15, 1e-11), (0.05, 1e-9):
         yield from race(
-            f"joint precision, 3 × 200, lam {lam}, tol={tol:g}",
+            f"joint_precision, 3 × 200, lam {lam}, tol={tol:g}",
             partial(ours, lam, tol),
             {"gglasso": peer and partial(theirs, lam)},
             target=10,
@@ -179,17 +182,17 @@ def comparisons() -> Iterator[Row]:
     calls = [partial(fusedprox.scale_free_precision, S, LAMS[h], h=h) for h in LAMS]
     (linear, sqrt), fits = best_times(calls)
     counts = [f"{len(fit.edges):,} edges" for fit in fits]
-    workload = f"precision, p = 500, sqrt, {counts[1]}"
-    yield Row(workload, f"our linear, {counts[0]}", sqrt, linear, target=0.25)
+    workload = f"scale_free_precision, p = 500, {counts[1]}"
+    yield yardstick(workload, f"graphical lasso, {counts[0]}", sqrt, linear, target=4)
 
     for n in (500, 20):
         fit = partial(
             fusedprox.scale_free_precision, hub_correlations(200, n), LAMS["sqrt"]
         )
         yield from race(
-            f"precision, p = 200 from {n} samples, sqrt",
+            f"scale_free_precision, p = 200 from {n} samples",
             fit,
-            {f'our solver="{s}"': partial(fit, solver=s) for s in ("admm", "nested")},
+            {f'solver="{s}"': partial(fit, solver=s) for s in ("admm", "nested")},
             difference=lambda a, b: abs(a.covariance - b.covariance).max(),
             tolerance=1e-3,
         )

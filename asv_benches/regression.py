@@ -12,7 +12,7 @@ from scipy.spatial import Delaunay
 
 from fusedprox import Graph, fused_regression
 
-from .common import Row, best_times, race, required_peer, traced_peak_bytes
+from .common import Row, beside, required_peer, traced_peak_bytes
 
 ROWS, AREAS, COLUMNS = 61_999, 852, 30
 
@@ -154,27 +154,14 @@ class GraphConstruction:
 
 
 def comparisons() -> Iterator[Row]:
-    X, y, areas, edges = workload()
-    tuned = partial(fused_regression, X, y, areas, edges)
-    yield from race(
-        "area regression, 61,999 rows, 852 areas, 30 columns, tuned",
-        tuned,
-        {"one np.linalg.lstsq(X, y)": partial(np.linalg.lstsq, X, y, rcond=None)},
-        target=1 / 15,
-        difference=None,
-    )
-    tenfold = partial(fused_regression, *workload(10 * ROWS))
-    (ours, base), _ = best_times([tenfold, tuned])
-    yield Row("area regression, 10× the rows", "itself at 61,999 rows", ours, base)
-    yield from count_comparisons()
-
-
-def count_comparisons() -> Iterator[Row]:
-    X, y, *rest = count_workload()
-    yield from race(
-        f"Poisson area regression, {ROWS:,} rows, {AREAS} areas, tuned",
-        partial(fused_regression, X, y, *rest, family="poisson"),
-        {"one np.linalg.lstsq(X, y)": partial(np.linalg.lstsq, X, y, rcond=None)},
-        target=1 / 30,
-        difference=None,
-    )
+    for name, rows, options, target in (
+        ("measurements", workload(), {}, 15),
+        ("counts", count_workload(), {"family": "poisson"}, 30),
+    ):
+        yield beside(
+            f"fused_regression, {name}",
+            partial(fused_regression, *rows, **options),
+            "one np.linalg.lstsq(X, y)",
+            partial(np.linalg.lstsq, *rows[:2], rcond=None),
+            target,
+        )

@@ -34,14 +34,16 @@ PAPER = {
 PAGE = """\
 # The runtime table
 
-Six methods solve one problem: [L1 convex clustering](clustering.md) of n points in the
-plane, with all pairs, at ten lams evenly spaced up to the one that gives one cluster.
-The points lie around three centres, and the columns are standardised. Each figure is a
-whole call of `clusterpath(X, lams, method=..., n_threads=1)`. C-PAINT and FUSION solve
-only this problem; the other four also take [any graph](weighted-clustering.md).
+This page helps you choose the `method` of `clusterpath`, by timing six methods on one
+problem. The problem is [L1 convex clustering](clustering.md) of n points in the plane,
+with all pairs, at ten lams evenly spaced up to the one that gives one cluster. The
+points lie around three centres, and the columns are standardised. C-PAINT and FUSION
+solve only this problem, and the other four also take
+[any graph](weighted-clustering.md).
 
-`make table` writes this page from the asv benchmark `RuntimeTable`. This copy was
-measured on {machine}.
+Each figure is a whole call of `clusterpath(X, lams, method=..., n_threads=1)`.
+`make table` measures them and writes this page. This copy was measured on
+{machine}.
 
 ![Time against n for each method, on logarithmic axes](images/runtime-table.png)
 
@@ -62,9 +64,9 @@ the run did not finish in reasonable time.
 
 ## Error
 
-The largest error of any centroid, in standard deviations of the data, against SciPy's
-isotonic regression. ADMM and AMA stop at the default `tol`. CARP is approximate by
-design, and the others are exact.
+Each cell has the largest error of any centroid against SciPy's isotonic regression, in
+standard deviations of the data. ADMM and AMA stop at the default `tol`. CARP is
+approximate by design, and the others are exact.
 
 {errors}
 """

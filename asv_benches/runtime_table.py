@@ -28,9 +28,9 @@ class RuntimeTable:
     params = (list(GROWTH), clustering.SIZES)
     param_names = ("method", "n")
     warmup_time = 0
-    repeat = (1, 30, 10.0)
+    repeat = (1, 30, 5.0)
     rounds = 1
-    run_seconds = 75.0
+    run_seconds = 30.0
     memory_bytes = 2 * 2**30
 
     def setup(self, method: str, n: int) -> None:

@@ -12,7 +12,15 @@ from scipy.spatial import Delaunay
 
 from fusedprox import Graph, segment, trend_filter, tv_fit
 
-from .common import Row, best_times, optional_peer, race, required_peer
+from .common import (
+    Row,
+    beside,
+    best_times,
+    optional_peer,
+    race,
+    required_peer,
+    yardstick,
+)
 
 Array = NDArray[np.float64]
 N_LAMS = 20
@@ -103,7 +111,7 @@ def compare_segments(n_levels: int, target: float) -> Iterator[Row]:
         f"segment, 100,000 values, {n_levels:,} levels",
         lambda: segment(y).breaks,
         {
-            "ruptures KernelCPD": ruptures
+            "ruptures": ruptures
             and (
                 lambda: ruptures.KernelCPD(min_size=1).fit(y).predict(pen=penalty)[:-1]
             )
@@ -111,10 +119,9 @@ def compare_segments(n_levels: int, target: float) -> Iterator[Row]:
         target=target,
         difference=lambda ours, theirs: len(set(ours) ^ set(theirs)),
     )
-    calls = [partial(segment, y), partial(segment, steps(10**6, n_levels))]
-    (small, large), _ = best_times(calls, seconds=1)
+    large = partial(segment, steps(10**6, n_levels))
     workload = f"segment, 1,000,000 values, {n_levels:,} levels"
-    yield Row(workload, "14 × its time at 100,000", large, 14 * small, target=1)
+    yield beside(workload, large, "100,000 values", partial(segment, y), 14)
 
 
 def compare_trends(n: int, order: int) -> Iterator[Row]:
@@ -127,11 +134,10 @@ def compare_trends(n: int, order: int) -> Iterator[Row]:
     assert max(gaps) <= 1e-9
     name, units = f"trend_filter, order {order}, n = {n:,}", 15 if order == 1 else 25
     for what, seconds, budget, gap in (
-        ("a lam of the grid", grid / N_LAMS, units, gaps[0]),
+        ("mean of 20 lams", grid / N_LAMS, units, gaps[0]),
         ("the least lam alone", alone, 50, gaps[1]),
     ):
-        peer = f"{budget} banded solves"
-        yield Row(f"{name}, {what}", peer, seconds, budget * unit, gap, target=1)
+        yield yardstick(f"{name}, {what}", "a banded solve", seconds, unit, gap, budget)
 
 
 def compare_losses() -> Iterator[Row]:
@@ -139,18 +145,17 @@ def compare_losses() -> Iterator[Row]:
     if data := optional_peer("skimage.data"):
         y = salt_and_pepper(data)
         for loss, options in ROBUST.items():
-            calls = [partial(fit, y, **options), partial(fit, y, options["lam"])]
-            (ours, squared), _ = best_times(calls, seconds=1)
+            calls = partial(fit, y, **options), partial(fit, y, options["lam"])
             workload = f"tv_fit, {loss}, camera, lam {options['lam']}"
-            yield Row(workload, "6 × the squared loss", ours, 6 * squared, target=1)
+            yield beside(workload, calls[0], "the squared loss", calls[1], 6)
     y, exposure, graph = counts(10**5)
-    calls = [
+    yield beside(
+        "tv_fit, Poisson, Delaunay 10⁵",
         partial(fit, y, 2, graph=graph, loss="poisson", exposure=exposure),
+        "the squared loss",
         partial(fit, y / exposure, 2 / exposure.mean(), graph=graph),
-    ]
-    (ours, squared), _ = best_times(calls, seconds=2)
-    workload = "tv_fit, Poisson, Delaunay of 100,000"
-    yield Row(workload, "1.3 × the squared loss", ours, 1.3 * squared, target=1)
+        1.3,
+    )
 
 
 def comparisons() -> Iterator[Row]:

@@ -1,7 +1,7 @@
 """Convex clustering on a graph of ten nearest neighbours, with either norm."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 import fusedprox
 
 from . import clustering
-from .common import Row, optional_peer, race, traced_peak_bytes
+from .common import Row, beside, optional_peer, race, traced_peak_bytes
 
 # From few merges to few clusters, for standardised data.
 LAMS = np.array([0.01, 0.1, 1, 10, 100])
@@ -85,8 +85,16 @@ class NeighborTree:
         neighbor_tree(self.X, norm)
 
 
+def wide_path() -> Callable[..., fusedprox.ClusterPath]:
+    """Return an L2 path in seven dimensions, as a function of `n_threads`."""
+    X = blobs(20_000, 7)
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    lams, graph = np.geomspace(0.01, 100, 20), fusedprox.Graph.knn(X, 10)
+    return partial(fusedprox.clusterpath, X, lams, graph=graph, norm=2)
+
+
 class WidePath:
-    """The L2 norm in seven dimensions. The aim is five times the speed of 0.1.0."""
+    """The aim is five times the speed of 0.1.0."""
 
     params = ([1, 2],)
     param_names = ("n_threads",)
@@ -96,13 +104,10 @@ class WidePath:
     timeout = 300
 
     def setup(self, n_threads: int) -> None:
-        X = blobs(20_000, 7)
-        self.X = (X - X.mean(axis=0)) / X.std(axis=0)
-        self.options = {"graph": fusedprox.Graph.knn(self.X, 10), "norm": 2}
+        self.solve = wide_path()
 
     def time_path(self, n_threads: int) -> None:
-        lams = np.geomspace(0.01, 100, 20)
-        fusedprox.clusterpath(self.X, lams, n_threads=n_threads, **self.options)
+        self.solve(n_threads=n_threads)
 
 
 def tree_comparisons(n: int, p: int, target: float) -> Iterator[Row]:
@@ -112,7 +117,7 @@ def tree_comparisons(n: int, p: int, target: float) -> Iterator[Row]:
         graph = fusedprox.Graph.knn(X, 10).to_sparse()
         return cluster.ward_tree(X, connectivity=graph)
 
-    name, ours = f"10 local neighbours, {n:,} × {p}", partial(neighbor_tree, X)
+    name, ours = f"{n:,} × {p}", partial(neighbor_tree, X)
     peers = {"scikit-learn's Ward": cluster and ward}
     yield from race(
         f"cluster_tree, L1, {name}",
@@ -121,14 +126,8 @@ def tree_comparisons(n: int, p: int, target: float) -> Iterator[Row]:
         target=target,
         difference=None,
     )
-    peers = {"our L1": partial(ours, 1)}
-    yield from race(
-        f"cluster_tree, L2, {name}",
-        partial(ours, 2),
-        peers,
-        target=0.25,
-        difference=None,
-    )
+    l2, l1 = partial(ours, 2), partial(ours, 1)
+    yield beside(f"cluster_tree, L2, {name}", l2, "the L1 tree", l1, 4)
 
 
 def comparisons() -> Iterator[Row]:
@@ -149,10 +148,19 @@ def comparisons() -> Iterator[Row]:
 
     for norm in (1, 2):
         yield from race(
-            f"clusterpath, L{norm}, 10 neighbours, n = 2,000",
+            f"clusterpath, L{norm}, n = 2,000",
             partial(ours, norm),
-            {"CVXPY (Clarabel)": cp and partial(theirs, norm)},
+            {"CVXPY": cp and partial(theirs, norm)},
             tolerance=1e-3,
         )
     yield from tree_comparisons(50_000, 2, target=5)
     yield from tree_comparisons(20_000, 7, target=2)
+    large, small = (partial(neighbor_tree, blobs(n, 2), 1) for n in (10**6, 50_000))
+    yield beside("cluster_tree, L1, 1,000,000 × 2", large, "50,000 × 2", small, 30)
+    solve = wide_path()
+    yield from race(
+        "two threads: clusterpath, L2, 20,000 × 7",
+        lambda: solve(n_threads=2).centroids,
+        {"One thread": lambda: solve(n_threads=1).centroids},
+        tolerance=0,
+    )
