@@ -12,8 +12,7 @@ from fusedprox._kernels.graph_tv.engine cimport (
     engine_solve,
 )
 from fusedprox._kernels.prox.complete cimport complete_workspace_bytes, solve_complete
-from fusedprox._kernels.prox.derivative cimport Variation, tv_jvp, tv_vjp
-from fusedprox._kernels.prox.derivative_maps cimport Solution
+from fusedprox._kernels.prox.derivative cimport Solution, Variation, tv_jvp, tv_vjp
 from fusedprox._kernels.prox.group_l2 cimport solve_group_l2
 from fusedprox._kernels.prox.isotropic cimport (
     MAX_AXES,

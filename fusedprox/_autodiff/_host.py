@@ -12,7 +12,7 @@ import numpy as np
 
 from fusedprox._data._validation import FloatArray, as_weights
 from fusedprox._graph._graph import Graph
-from fusedprox._kernels.prox.derivative import apply_map
+from fusedprox._kernels.prox.derivative_rows import apply_map
 from fusedprox._operators._complete import prox_tv_complete
 from fusedprox._operators._graph import prox_tv_graph
 from fusedprox._operators._group_l2 import prox_group_l2

@@ -6,49 +6,18 @@ time. Equal entries count as fused wherever a penalty joins them, which picks on
 element of the generalised Jacobian at a kink.
 """
 
-cimport numpy as cnp
-from libc.math cimport isfinite
-from libc.stdint cimport int32_t
+from libc.math cimport INFINITY, copysign, fabs, frexp, isfinite, ldexp
+from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
-from fusedprox._kernels.core.arena cimport Arena, arena_allocate, arena_free, take
+from fusedprox._kernels.core.arena cimport arena_allocate, arena_free, take
 from fusedprox._kernels.core.avx2_record cimport avx2_ran, note_avx2
-from fusedprox._kernels.core.interrupt cimport Interrupt, interrupted
 from fusedprox._kernels.core.simd cimport avx2_void, use_avx2
-from fusedprox._kernels.core.sort cimport sort_workspace_bytes
+from fusedprox._kernels.core.sort cimport sort_tagged, sort_workspace_bytes
 from fusedprox._kernels.core.status cimport INTERRUPTED, NO_MEMORY, OK
-from fusedprox._kernels.prox.derivative_maps cimport (
-    Tie,
-    Workspace,
-    across_edge,
-    add_edge,
-    average,
-    balance,
-    find_ties,
-    or_one,
-    region_mean,
-    scale_groups,
-    shrinkage,
-    signed_mean,
-    slope,
-    spread_groups,
-    sum_groups,
-)
+from fusedprox._kernels.core.union_find cimport find_root, reset_sets, unite
 
-cnp.import_array()
-
-cdef enum Map:
-    REGION_MEAN  # Σ v / Σ s over each connected set of equal entries
-    TIE_MEAN  # the same over each set of equal entries
-    SIGNED_MEAN  # sign(x) times the mean of sign(x) v over each set of equal magnitudes
-    BOUNDARY  # Σ v_e sign(x_i − x_j) over the edges e = (i, j) of node i
-    BALANCE  # Σ v_j sign(x_i − x_j) over all j
-    SHRINKAGE  # −sign(x_i) times v at the rank of |x_i|, the largest first
-    GROUP  # v at the group of entry i
-    GROUP_SUM  # Σ v over the group of entry i
-    GROUP_SCALE  # v times the power of 2 that brings its group's Σ |x| into [½, 1)
-
-# The names by which Python asks for them, in the same order.
+# The names by which Python asks for them, in the order of `Map`.
 MAPS = (
     "region_mean", "tie_mean", "signed_mean", "boundary", "balance", "shrinkage",
     "group", "group_sum", "group_scale",
@@ -85,7 +54,265 @@ cdef bint allocate(Workspace* work, Py_ssize_t n, Map kind) noexcept nogil:
     return True
 
 
-cdef inline int apply_to_line(
+cdef inline double sign(double value) noexcept nogil:
+    return (1.0 if value > 0 else 0.0) - (1.0 if value < 0 else 0.0)
+
+
+cdef inline double or_one(const double* weights, Py_ssize_t i) noexcept nogil:
+    return 1.0 if weights == NULL else weights[i]
+
+
+cdef inline double mean_of(double total, double weight) noexcept nogil:
+    # A set with no data gets 0.
+    return total / (weight if weight > 0 else INFINITY)
+
+
+cdef inline Py_ssize_t end(Solution at, Py_ssize_t e, int side) noexcept nogil:
+    return e + side if at.index == NULL else at.index[2 * e + side]
+
+
+cdef inline bint fuses(Solution at, Py_ssize_t e) noexcept nogil:
+    cdef bint equal = at.x[end(at, e, 0)] == at.x[end(at, e, 1)]
+    return equal & (at.lam > 0) & (or_one(at.weights, e) > 0)
+
+
+cdef inline double slope(Solution at, Py_ssize_t e) noexcept nogil:
+    return sign(at.x[end(at, e, 0)] - at.x[end(at, e, 1)])
+
+
+cdef inline void add_edge(
+    Solution at, Py_ssize_t e, double value, double* out
+) noexcept nogil:
+    value *= slope(at, e)
+    out[end(at, e, 0)] += value
+    out[end(at, e, 1)] -= value
+
+
+cdef inline double across_edge(
+    Solution at, Py_ssize_t e, const double* v
+) noexcept nogil:
+    return slope(at, e) * (v[end(at, e, 0)] - v[end(at, e, 1)])
+
+
+cdef inline void average(
+    Solution at, Py_ssize_t n_ties, const double* v, double* out, Workspace* work
+) noexcept nogil:
+    # Σ v / Σ s over each of the sets that the ties make.
+    cdef double* weights = work.totals
+    cdef const Tie* ties = work.ties
+    cdef Py_ssize_t i, k
+    for i in range(at.n):
+        out[i], weights[i] = v[i], or_one(at.sample_weight, i)
+    for k in range(n_ties):
+        out[ties[k].root] += out[ties[k].entry]
+        weights[ties[k].root] += weights[ties[k].entry]
+    for i in range(at.n):
+        out[i] = mean_of(out[i], weights[i])
+    for k in range(n_ties):
+        out[ties[k].entry] = out[ties[k].root]
+
+
+cdef inline void chain_mean(
+    Solution at, const double* v, double* out, Workspace* work
+) noexcept nogil:
+    # Running sums restart at each region, whose last entry then holds its mean. Where
+    # regions end cannot be foreseen, so the loops mask and index, and never branch.
+    cdef double* totals = work.values
+    cdef double* weights = work.totals
+    cdef int32_t* labels = work.entries
+    cdef double total = 0.0, weight = 0.0
+    cdef Py_ssize_t i, label = 0
+    cdef uint64_t joins
+    for i in range(at.n - 1):
+        labels[i] = fuses(at, i)
+    labels[at.n - 1] = False
+    for i in range(at.n):
+        total, weight = total + v[i], weight + or_one(at.sample_weight, i)
+        joins = labels[i]
+        totals[label], weights[label], labels[i] = total, weight, <int32_t>label
+        total, weight = masked(total, -joins), masked(weight, -joins)
+        label += 1 - joins
+    for i in range(label):
+        totals[i] = mean_of(totals[i], weights[i])
+    for i in range(at.n):
+        out[i] = totals[labels[i]]
+
+
+cdef inline double masked(double value, uint64_t mask) noexcept nogil:
+    cdef uint64_t bits
+    memcpy(&bits, &value, sizeof(double))
+    bits &= mask
+    memcpy(&value, &bits, sizeof(double))
+    return value
+
+
+cdef inline void region_mean(
+    Solution at, const double* v, double* out, Workspace* work
+) noexcept nogil:
+    # Here alone, `out` may be `v`.
+    cdef Py_ssize_t n_ties = 0, e
+    cdef int32_t i, root
+    if at.index == NULL and at.n > 0:
+        chain_mean(at, v, out, work)
+        return
+    reset_sets(work.entries, at.n)
+    for e in range(at.n_edges):
+        if fuses(at, e):
+            unite(work.entries, at.index[2 * e], at.index[2 * e + 1])
+    for i in range(at.n):
+        root = find_root(work.entries, i)
+        work.ties[n_ties] = Tie(i, root)
+        n_ties += root != i
+    average(at, n_ties, v, out, work)
+
+
+cdef inline Py_ssize_t find_ties(
+    const double* values, Py_ssize_t n, Workspace* work
+) noexcept nogil:
+    # Ties each entry to the first that equals it, and returns the number of ties.
+    cdef uint64_t last_slot = (<uint64_t>1 << work.table_bits) - 1, bits, slot
+    cdef int shift = 64 - work.table_bits
+    cdef int32_t* table = work.table
+    cdef Py_ssize_t n_ties = 0, i
+    cdef double value
+    memset(table, -1, (last_slot + 1) * sizeof(int32_t))
+    for i in range(n):
+        value = values[i] + 0.0  # which turns −0 into 0
+        memcpy(&bits, &value, sizeof(double))
+        slot = (bits ^ bits >> 32) * 0x9E3779B97F4A7C15ULL >> shift
+        while table[slot] >= 0 and values[table[slot]] != value:
+            slot = (slot + 1) & last_slot
+        if table[slot] < 0:
+            table[slot] = <int32_t>i
+        else:
+            work.ties[n_ties] = Tie(<int32_t>i, table[slot])
+            n_ties += 1
+    return n_ties
+
+
+cdef inline Py_ssize_t sort_magnitudes(Solution at, Workspace* work) noexcept nogil:
+    # Sorts the entries that are not zero, the largest first. Returns their number, or
+    # −1 if the token stops it.
+    cdef double* keys = work.values
+    cdef int32_t* entries = work.entries
+    cdef Py_ssize_t count = 0, i
+    for i in range(at.n):
+        keys[count], entries[count] = -fabs(at.x[i]), <int32_t>i
+        count += fabs(at.x[i]) > 0
+    cdef int status = sort_tagged(
+        keys, entries, count, work.keys, work.order, work.sort, work.token
+    )
+    return count if status == OK else -1
+
+
+cdef inline int signed_mean(
+    Solution at, const double* v, double* out, Workspace* work
+) noexcept nogil:
+    cdef double* values = work.values
+    cdef Py_ssize_t n = at.n, n_nonzero = 0, n_repeats = 0, start = 0, stop, k, i
+    for i in range(n):
+        values[i] = fabs(at.x[i])
+        n_nonzero += at.x[i] != 0
+    cdef Py_ssize_t n_ties = find_ties(values, n, work)
+    for i in range(n):
+        values[i] = sign(at.x[i]) * v[i]
+    average(at, n_ties, values, out, work)
+    for i in range(n):
+        out[i] *= sign(at.x[i])
+    # Weights of zero do not hold an entry at zero.
+    if n_nonzero < n and at.weights[n_nonzero] == 0:
+        for i in range(n):
+            out[i] = v[i] if at.x[i] == 0 else out[i]
+    # Nor do equal weights pool a tie, and only that needs the ranks.
+    for k in range(1, n_nonzero):
+        n_repeats += at.weights[k] == at.weights[k - 1]
+    if n_repeats == 0 or n_ties == max(n - n_nonzero - 1, 0):
+        return OK
+    if sort_magnitudes(at, work) < 0:
+        return INTERRUPTED
+    for stop in range(1, n_nonzero + 1):
+        if stop < n_nonzero and work.keys[stop] == work.keys[start]:
+            continue
+        if at.weights[start] == at.weights[stop - 1]:
+            for k in range(start, stop):
+                out[work.order[k]] = v[work.order[k]]
+        start = stop
+    return OK
+
+
+cdef inline int shrinkage(
+    Solution at, bint transposed, const double* v, double* out, Workspace* work
+) noexcept nogil:
+    cdef Py_ssize_t n_nonzero = sort_magnitudes(at, work), k, i
+    memset(out, 0, at.n * sizeof(double))
+    for k in range(n_nonzero):
+        i = work.order[k]
+        if transposed:
+            out[k] = copysign(1.0, -at.x[i]) * v[i]
+        else:
+            out[i] = copysign(1.0, -at.x[i]) * v[k]
+    return INTERRUPTED if n_nonzero < 0 else OK
+
+
+cdef inline int balance(
+    Solution at, double factor, const double* v, double* out, Workspace* work
+) noexcept nogil:
+    # The sum below a tie less that above it, from the running sums at its two ends.
+    cdef double* sums = work.values
+    cdef const int32_t* order = work.order
+    cdef Py_ssize_t start = 0, stop, k
+    cdef double total = 0.0, below = 0.0
+    if sort_tagged(at.x, NULL, at.n, work.keys, work.order, work.sort, work.token):
+        return INTERRUPTED
+    for k in range(at.n):
+        total += v[order[k]]
+        sums[k] = total
+    while start < at.n:
+        stop = start + 1
+        while stop < at.n and work.keys[stop] == work.keys[start]:
+            stop += 1
+        while start < stop:
+            out[order[start]] = factor * (below - (total - sums[stop - 1]))
+            start += 1
+        below = sums[stop - 1]
+    return OK
+
+
+cdef inline void sum_groups(
+    Solution at, const double* v, double* sums, Py_ssize_t n_groups
+) noexcept nogil:
+    cdef Py_ssize_t i
+    memset(sums, 0, n_groups * sizeof(double))
+    for i in range(at.n):
+        sums[at.index[i]] += v[i]
+
+
+cdef inline void spread_groups(
+    Solution at, const double* v, double* out
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(at.n):
+        out[i] = v[at.index[i]]
+
+
+cdef inline void scale_groups(
+    Solution at, const double* v, double* out, Workspace* work
+) noexcept nogil:
+    cdef double* scales = work.totals
+    cdef Py_ssize_t i
+    cdef int exponent
+    for i in range(at.n):
+        out[i] = fabs(at.x[i])
+    sum_groups(at, out, scales, at.n)
+    for i in range(at.n):
+        if scales[i] > 0:
+            frexp(scales[i], &exponent)
+            scales[i] = ldexp(1.0, min(-exponent, 1023))
+    for i in range(at.n):
+        out[i] = v[i] * scales[at.index[i]]
+
+
+cdef inline int apply_chosen_map(
     Map kind,
     bint transposed,
     Solution at,
@@ -122,6 +349,25 @@ cdef inline int apply_to_line(
     else:
         spread_groups(at, v, out)
     return OK
+
+
+cdef avx2_void apply_chosen_map_avx2(
+    Map kind, bint transposed, const Solution* at, const double* v, double* out,
+    Py_ssize_t size, Workspace* work, int* status,
+) noexcept nogil:
+    note_avx2()
+    status[0] = apply_chosen_map(kind, transposed, at[0], v, out, size, work)
+
+
+cdef int apply_to_line(
+    Map kind, bint transposed, const Solution* at, const double* v, double* out,
+    Py_ssize_t size, Workspace* work,
+) noexcept nogil:
+    cdef int status = OK
+    if not HAS_AVX2:
+        return apply_chosen_map(kind, transposed, at[0], v, out, size, work)
+    apply_chosen_map_avx2(kind, transposed, at, v, out, size, work, &status)
+    return status
 
 
 cdef inline double residual(double y, double x) noexcept nogil:
@@ -176,142 +422,6 @@ cdef int tv_vjp(
             grad.weights[e] = -at.lam * step if step != 0 else 0.0
     arena_free(&work.arena)
     return OK
-
-
-# A C-ordered matrix of either precision, with a row for each line or one for all.
-cdef struct Rows:
-    char* data  # NULL if the operand is absent
-    Py_ssize_t length, stride
-    bint single
-    double* buffer  # for one row of floats, as doubles
-
-
-cdef double* new_buffer(cnp.npy_intp size, list owners) except NULL:
-    cdef cnp.ndarray buffer = cnp.PyArray_EMPTY(1, &size, cnp.NPY_FLOAT64, 0)
-    owners.append(buffer)
-    return <double*>buffer.data
-
-
-cdef Rows rows_of(cnp.ndarray array, list buffers):
-    if array is None:
-        return Rows(NULL, 0, 0, False, NULL)
-    cdef Py_ssize_t length = array.shape[1]
-    cdef Py_ssize_t stride = length * array.itemsize if array.shape[0] > 1 else 0
-    cdef bint single = cnp.PyArray_TYPE(array) == cnp.NPY_FLOAT32
-    cdef double* buffer = new_buffer(length if single else 0, buffers)
-    return Rows(array.data, length, stride, single, buffer)
-
-
-cdef inline double* load_row(Rows rows, Py_ssize_t k) noexcept nogil:
-    cdef Py_ssize_t i
-    if rows.data == NULL:
-        return NULL
-    if not rows.single:
-        return <double*>(rows.data + k * rows.stride)
-    for i in range(rows.length):
-        rows.buffer[i] = (<float*>(rows.data + k * rows.stride))[i]
-    return rows.buffer
-
-
-cdef inline double sum_of(const double* v, Py_ssize_t n) noexcept nogil:
-    cdef double[4] sums = [0.0, 0.0, 0.0, 0.0]  # apart, so that additions overlap
-    cdef Py_ssize_t i, k
-    for i in range(0, n - 3, 4):
-        for k in range(4):
-            sums[k] += v[i + k]
-    for i in range(n - n % 4, n):
-        sums[0] += v[i]
-    return (sums[0] + sums[1]) + (sums[2] + sums[3])
-
-
-cdef struct Batch:
-    Map kind
-    bint transposed
-    Solution at
-    Rows x, lam, weights, sample_weight, v, out
-    Workspace work
-    double* terms  # NULL, unless one value of `v` or `out` stands for n_terms
-    Py_ssize_t n_terms
-    int status
-
-
-cdef inline void apply_to_row(Batch* b, Py_ssize_t k) noexcept nogil:
-    cdef char* target = b.out.data + k * b.out.stride
-    cdef double* result = b.out.buffer if b.out.single else <double*>target
-    cdef double* source = load_row(b.v, k)
-    cdef bint sums = b.terms != NULL and b.transposed
-    cdef Py_ssize_t i
-    b.at.x, b.at.weights = load_row(b.x, k), load_row(b.weights, k)
-    b.at.sample_weight = load_row(b.sample_weight, k)
-    if b.lam.data != NULL:
-        b.at.lam = load_row(b.lam, k)[0]
-    if b.terms != NULL and not b.transposed:
-        for i in range(b.n_terms):
-            b.terms[i] = source[0]
-        source = b.terms
-    b.status = apply_to_line(
-        b.kind, b.transposed, b.at, source, b.terms if sums else result, b.out.length,
-        &b.work,
-    )
-    if sums:
-        result[0] = sum_of(b.terms, b.n_terms)
-    if b.out.single:
-        for i in range(b.out.length):
-            (<float*>target)[i] = <float>result[i]
-
-
-cdef avx2_void apply_to_row_avx2(Batch* b, Py_ssize_t k) noexcept nogil:
-    note_avx2()
-    apply_to_row(b, k)
-
-
-def apply_map(
-    str name,
-    bint transposed,
-    cnp.ndarray index,
-    cnp.ndarray x,
-    cnp.ndarray lam,
-    cnp.ndarray weights,
-    cnp.ndarray sample_weight,
-    cnp.ndarray v,
-    cnp.ndarray out,
-    Py_ssize_t start,
-    Py_ssize_t stop,
-    Interrupt interrupt,
-):
-    """Apply one of `MAPS`, or its transpose, to rows start..stop of `v`.
-
-    For "boundary" and "balance", a `v` of one column stands for that value throughout.
-    Likewise an `out` of one column gets the sum of what their transposes give.
-    """
-    cdef Batch b
-    cdef list buffers = []
-    cdef Py_ssize_t n = x.shape[1], k
-    b.kind, b.transposed, b.status = <Map><int>MAPS.index(name), transposed, OK
-    b.x, b.v, b.out = rows_of(x, buffers), rows_of(v, buffers), rows_of(out, buffers)
-    b.lam, b.weights = rows_of(lam, buffers), rows_of(weights, buffers)
-    b.sample_weight = rows_of(sample_weight, buffers)
-    b.at = Solution(n, n - 1, NULL, NULL, 1.0, NULL, NULL)
-    if index is not None:
-        b.at.index, b.at.n_edges = <int32_t*>index.data, index.shape[0]
-    b.terms, b.n_terms = NULL, b.at.n_edges if b.kind == BOUNDARY else n
-    if b.kind in (BOUNDARY, BALANCE) and (b.out if transposed else b.v).length == 1:
-        b.terms = new_buffer(b.n_terms, buffers)
-    if not allocate(&b.work, n, b.kind):
-        interrupt.check(NO_MEMORY)
-    b.work.token = &interrupt.token
-    with nogil:
-        for k in range(start, stop):
-            if interrupted(b.work.token):
-                b.status = INTERRUPTED
-            elif HAS_AVX2:
-                apply_to_row_avx2(&b, k)
-            else:
-                apply_to_row(&b, k)
-            if b.status != OK:
-                break
-    arena_free(&b.work.arena)
-    interrupt.check(b.status)
 
 
 def ran_avx2():

@@ -2,6 +2,7 @@ modules = [
   'complete',
   'degree',
   'derivative',
+  'derivative_rows',
   'group_l2',
   'isotropic',
   'sorted_l1',
