@@ -6,8 +6,8 @@ Excess that meets many small deficits would stop at each for a phase, so the fir
 phases alternate with their mirror images, which move the deficits to the excess.
 
 In a large graph the shortest paths often pass through arcs that are nearly full, and a
-phase then moves little. So the first rounds of phases ignore such arcs, as in capacity
-scaling. Only the last round, which ignores none, decides the cut.
+phase then moves little. So if a few phases are not enough, the next rounds of phases
+ignore such arcs, as in capacity scaling. Only a round that ignores none decides a cut.
 
 There is no tolerance, and none is needed to end. A push leaves exactly no excess or
 exactly no residual capacity, and labels are integers that only rise after the first few
@@ -29,11 +29,14 @@ cdef enum:
     SHORT_PHASES = 256
     BATCH = 128
     MIN_SCALED_SIZE = 5000  # nodes: with fewer, extra searches do not pay
+    N_PLAIN_PHASES = 4  # before scaling: most flows need no more
     N_SCALED_ROUNDS = 3
     # Such a round ignores residuals below this many times the excess for each arc of a
     # cut, taking a cut to have the root of the number of nodes.
     SCALE_MARGIN = 8
     SCALE_STEP = 16  # the least factor by which that threshold falls in a round
+    UNLIMITED = -1  # as a number of phases
+    UNFINISHED = OUTSIDE  # as a result, since no call has so many nodes
 
 
 # One call's nodes. The `live` ones, from `nodes` on, have the labels base + distance.
@@ -266,9 +269,10 @@ cdef int discharge(Network net, const Search* search, Py_ssize_t count) noexcept
 
 cdef Py_ssize_t run_phases(
     Network* net, int32_t* nodes, Py_ssize_t size, Py_ssize_t base, double threshold,
-    StopToken* token,
+    Py_ssize_t max_phases, StopToken* token,
 ) noexcept nogil:
     # As `max_flow_at`, for the arcs whose residual capacity is above the threshold.
+    # Returns UNFINISHED if that needs more phases.
     cdef Search search = Search(
         nodes, net.queue + base, base, size, threshold, False, 0, 0, token
     )
@@ -277,7 +281,9 @@ cdef Py_ssize_t run_phases(
     while True:
         search.mirrored = phase < SHORT_PHASES and phase % 2 == 1
         found = relabel_all(net[0], &search, phase < SHORT_PHASES)
-        if found <= 0:
+        if found > 0 and phase == max_phases:
+            found = UNFINISHED
+        if found <= 0 or found == UNFINISHED:
             break
         phase += 1
         found = discharge(net[0], &search, push_wave(net[0], &search))
@@ -290,7 +296,7 @@ cdef Py_ssize_t run_phases(
             break
     for i in range(search.live):
         net.label[search.nodes[i]] = OUTSIDE
-    if found < 0:
+    if found < 0 or found == UNFINISHED:
         return found
     for i in range(size):
         any_excess |= net.excess[nodes[i]] > 0
@@ -306,15 +312,19 @@ cdef Py_ssize_t max_flow_at(
 ) noexcept nogil:
     cdef double excess, threshold = INFINITY
     cdef Py_ssize_t _round, i, n_below
-    for _round in range(N_SCALED_ROUNDS if size >= MIN_SCALED_SIZE else 0):
+    cdef Py_ssize_t max_phases = UNLIMITED if size < MIN_SCALED_SIZE else N_PLAIN_PHASES
+    n_below = run_phases(net, nodes, size, base, 0, max_phases, token)
+    if n_below != UNFINISHED:
+        return n_below
+    for _round in range(N_SCALED_ROUNDS):
         excess = 0
         for i in range(size):
             excess += max(net.excess[nodes[i]], 0)
         threshold = min(excess * (SCALE_MARGIN / sqrt(size)), threshold / SCALE_STEP)
-        n_below = run_phases(net, nodes, size, base, threshold, token)
+        n_below = run_phases(net, nodes, size, base, threshold, UNLIMITED, token)
         if not 0 < n_below < size:
             return n_below
-    return run_phases(net, nodes, size, base, 0, token)
+    return run_phases(net, nodes, size, base, 0, UNLIMITED, token)
 
 
 cdef Py_ssize_t max_flow(
