@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusedprox._kernels.core.interrupt import Interrupt
+from fusedprox._kernels.prox.derivative import MAPS as MAPS
 
 def apply_map(
     name: str,
