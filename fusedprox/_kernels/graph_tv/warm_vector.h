@@ -163,7 +163,8 @@ fusedprox_transpose_eight_avx2(float *to, ptrdiff_t to_stride, const float *from
 #define fusedprox_use_avx512() 0
 #define fusedprox_relax_lattice_avx512(run, x, inverse, tails, heads) ((void)0)
 #define fusedprox_relax_pairs_avx2(run, x, inverse, ends) 0
-#define fusedprox_transpose_eight_avx2(to, to_stride, from, from_stride) ((void)0)
+#define fusedprox_transpose_eight_avx2(to, to_stride, from, from_stride) \
+    ((void)(to), (void)(to_stride), (void)(from), (void)(from_stride))
 #endif
 
 #endif
