@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fusedprox._data._validation import DoubleArray
 from fusedprox._graph._graph import Graph
-from fusedprox._kernels.core.nearest_pairs import label_components
+from fusedprox._kernels.core.union_find import label_components
 
 
 def without_idle_edges(graph: Graph) -> Graph:

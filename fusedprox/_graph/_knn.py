@@ -16,7 +16,7 @@ from fusedprox._graph._products import (
     neighbors_by_products,
     product_seconds,
 )
-from fusedprox._kernels.core.nearest_pairs import label_components
+from fusedprox._kernels.core.union_find import label_components
 
 # A weight that underflowed would cut its edge. This one keeps lam_max finite.
 SMALLEST_WEIGHT = 1e-100

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 
 from fusedprox import Graph
 from fusedprox._graph import _knn, _products
-from fusedprox._kernels.core.nearest_pairs import label_components
+from fusedprox._kernels.core.union_find import label_components
 
 
 def blobs(rng, n, p, n_blobs, spread):

@@ -5,4 +5,5 @@ modules = [
   'nearest_pairs',
   'pooling',
   'sort',
+  'union_find',
 ]
