@@ -4,6 +4,10 @@ With the effects minimised out, the smooth part of the objective is piecewise qu
 in θ, a piece for each pattern of fused regions. Plain alternation bounds its curvature
 by the design's, and crawls where covariates vary mostly between areas. Proximal Newton
 steps use the piece's own curvature, damped toward that bound whenever a step fails.
+
+Along a covariate that is constant within areas, the pieces are flat, apart from those
+in which another edge fuses. A weak edge's piece is so narrow that the steps jump over
+it, and gain less than the objective's rounding. A search by slopes alone then finds it.
 """
 
 from typing import NamedTuple
@@ -17,12 +21,14 @@ from fusedprox._regression._group_lasso import group_lasso_path, rotate_blocks
 from fusedprox._regression._reduced import ReducedProblem
 from fusedprox._runtime._interruptible import interruptible
 
-_MAX_STEPS = 300
+_MAX_STEPS, _MAX_SEARCHES, _MAX_HALVINGS = 300, 100, 90
 _LEAST_DAMPING = 1e-10
 # Relative to the norm of the centred response, or to its square.
 _GRADIENT_TOL = 1e-12
 _OBJECTIVE_NOISE = 1e-14
 GAP_TOL = 1e-9
+# The rounding of θ and of the gradient, relative to the larger of that norm and θ.
+_ROUNDING = 1e-15
 
 
 class Point(NamedTuple):
@@ -79,6 +85,8 @@ class JointProblem:
             at_rest = False
 
         exact = self.solver.exact()
+        if exact is self.solver:
+            point = self._finish(point)
         certified = JointProblem(problem, exact, self.thresholds, self.lam_fuse)
         best = certified._at(point.theta)
         gap, dual = certified._gap(best)
@@ -93,6 +101,40 @@ class JointProblem:
             return gain > 0
         # Near the minimiser the objective has run out of digits; the gradient has not.
         return bool(trial.excess @ trial.excess < 0.9 * (point.excess @ point.excess))
+
+    def _finish(self, point: Point) -> Point:
+        """Go on from where the damped steps stalled. The effects must be exact."""
+        scale = self.problem.scale
+        for _ in range(_MAX_SEARCHES):
+            rounding = _ROUNDING * np.abs(point.theta).max(initial=scale)
+            tol = max(_GRADIENT_TOL * scale, 10 * rounding)
+            if np.abs(point.excess).max(initial=0) <= tol:
+                break
+            goal = self._step(point, _LEAST_DAMPING)
+            if (found := self._search_line(point, goal, rounding)) is point:
+                break
+            point = found
+        return point
+
+    def _search_line(self, start: Point, goal: DoubleArray, rounding: float) -> Point:
+        """Bisect for a point where the objective still falls, at most half as fast.
+
+        By convexity, a point where it still falls is lower than `start`.
+        """
+        line = goal - start.theta
+        low, theta, fall = start, goal, start.excess @ line
+        for _ in range(_MAX_HALVINGS):
+            if not np.abs(theta - low.theta).max() > rounding:
+                break
+            trial = self._at(theta)
+            if not trial.excess @ line >= 0:
+                goal = theta
+            elif trial.excess @ line <= fall / 2:
+                return trial
+            else:
+                low = trial
+            theta = (low.theta + goal) / 2
+        return low
 
     def _at(self, theta: DoubleArray) -> Point:
         problem = self.problem

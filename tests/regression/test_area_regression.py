@@ -99,6 +99,27 @@ def test_a_covariate_constant_within_areas_can_be_selected():
     assert fit.n_regions <= 4
 
 
+@pytest.mark.parametrize("weak", [1e-2, 1e-4, 1e-6])
+def test_a_weak_edge_decides_a_covariate_constant_within_areas(weak):
+    problem = {
+        "X": np.array([2.0, -2, 2, 2, -2, 2, 2, 2, 2])[:, None],
+        "y": np.array([8.0, 0, -7, 9, 0, 3, 4, -6, 4]),
+        "areas": np.array([2, 3, 2, 1, 3, 2, 2, 1, 2]),
+        "sample_weight": np.array([1.0, 2, 2, 3, 3, 2, 2, 1, 3]),
+        "graph": Graph([(0, 2), (1, 2), (1, 3)], weights=[0.1, 1, weak]),
+    }
+    lam = 0.005116541003757474
+    problem |= {"lam_group": 0, "lam_fuse": lam, "adaptive": False}
+    fit, _ = assert_minimiser(problem)
+    # The coefficient closes the last edge at no cost, so its weight does not matter,
+    # and CVXPY can resolve the same minimiser under a heavy one.
+    problem["graph"] = Graph(problem["graph"].edges, weights=[0.1, 1, 1e3])
+    objective = Objective(**problem)
+    objective.minimum()
+    assert_allclose(fit.coef, objective.coef.value, atol=1e-6)
+    assert fit.area_labels.tolist() == [0, 1, 0, 1]
+
+
 def test_more_columns_than_rows():
     problem = small_problem(n=24, p=40)
     assert_minimiser(problem | {"lam_group": 0.5, "lam_fuse": 0.5, "adaptive": False})
@@ -181,6 +202,7 @@ def test_the_gap_of_coordinate_descent_bounds_its_shortfall():
 
 def test_an_unfinished_solve_warns_and_bounds_its_error(monkeypatch):
     monkeypatch.setattr("fusedprox._regression._joint._MAX_STEPS", 0)
+    monkeypatch.setattr("fusedprox._regression._joint._MAX_SEARCHES", 0)
     problem = small_problem() | FIXED | {"adaptive": False}
     with pytest.warns(ConvergenceWarning, match="duality gap"):
         fit = fused_regression(**problem)

@@ -52,6 +52,25 @@ def draw_other_family(rng):
     }
 
 
+def draw_area_covariates(rng):
+    """Return a problem in which weak penalties alone decide some coefficients."""
+    problem = draw_gaussian(rng)
+    X, edges, m = problem["X"], problem["graph"].edges, problem["graph"].n_nodes
+    for j in np.flatnonzero(rng.random(X.shape[1]) < 0.7):
+        levels = rng.integers(-2, 3, m) if rng.random() < 0.5 else rng.normal(size=m)
+        X[:, j] = levels[problem["areas"]]
+    weights = 10.0 ** rng.integers(-6, 3, len(edges))
+    return problem | {
+        "graph": fusedprox.Graph(edges, m, weights=weights),
+        "lam_group": rng.choice([0, 0, 1e-9, 1e-6, 1e-3]),
+        "lam_fuse": 10 ** rng.uniform(-4, 1),
+    }
+
+
+def check_area_covariates(**problem):
+    check_gaussian(**problem)
+
+
 def check_area_regression(**problem):
     (check_other_family if "family" in problem else check_gaussian)(**problem)
 
@@ -100,4 +119,7 @@ def check_optimality(
     assert np.all(gains <= lam_fuse * slopes + tol)
 
 
-CAMPAIGNS = [(draw_area_regression, check_area_regression)]
+CAMPAIGNS = [
+    (draw_area_regression, check_area_regression),
+    (draw_area_covariates, check_area_covariates),
+]
