@@ -49,7 +49,7 @@ def comparisons() -> Iterator[Row]:
         search = sklearn.NearestNeighbors(n_neighbors=N_NEIGHBORS).fit(X)
         return search.kneighbors(return_distance=False)
 
-    for kind, p in [("normal", 2), ("normal", 10), ("normal", 50), ("blobs", 50)]:
+    for kind, p in [*(("normal", p) for p in (2, 3, 10, 50)), ("blobs", 50)]:
         X = points(kind, p)
         yield from race(
             f"Graph.knn, {kind}, 20,000 × {p}",

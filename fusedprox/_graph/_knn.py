@@ -1,7 +1,12 @@
-"""The nearest-neighbour graph of a set of points, and the links that connect it."""
+"""The nearest-neighbour graph of a set of points, and the links that connect it.
+
+Points are searched by boxes or by matrix products, whichever is the quicker. Where
+distances tie, SciPy's k-d tree decides, so that the graph never depends on that choice.
+"""
 
 import time
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,50 +17,47 @@ from fusedprox._graph._input import Parts, canonical
 from fusedprox._graph._local_weights import local_weights
 from fusedprox._graph._products import (
     MAX_PARTS,
-    links_by_products,
-    neighbors_by_products,
+    TIE_ABSOLUTE,
+    TIE_RELATIVE,
+    Indices,
+    may_end_a_link,
+    pairs_by_products,
     product_seconds,
 )
+from fusedprox._kernels.core.box_search import PairsByBoxes, box_order
+from fusedprox._kernels.core.nearest_pairs import NearestPairs
 from fusedprox._kernels.core.union_find import label_components
 
 # A weight that underflowed would cut its edge. This one keeps lam_max finite.
 SMALLEST_WEIGHT = 1e-100
 # Neighbours that settle most small components' shortest links in one query.
 _NEARBY = 16
-# The tree is timed on this many runs of adjacent points, which share its cache lines as
-# they do in a full search. A call costs this much besides.
-_TRIAL_RUNS, _TRIAL_POINTS = 8, 8
-_CALL_SECONDS = 2e-4
-# Up to this many dimensions the tree is the quicker on any data.
+# The search by boxes is timed on this many leaves. Most hold about this many points.
+_TRIAL_LEAVES, _LEAF_POINTS = 8, 12
+_CALL_SECONDS = 2e-4  # what a call costs besides
+# Up to this many dimensions, boxes are the quicker on any data.
 _FEW_DIMENSIONS = 3
+_OUTSIDE = 0xFFFFFFFF  # the bits of a pair's code that hold its second point
 
 
 def nearest_neighbor_graph(
     X: DoubleArray, k: int, phi: float | str, connect: bool
 ) -> Parts:
     """Join each row to its k nearest, weighted by exp(−phi·distance²) or locally."""
-    from scipy.spatial import cKDTree
-
     n = len(X)
     k = min(k, n - 1)
     if k <= 0:
         return Parts(np.empty((0, 2), np.int32), np.empty(0), range(n))
     # Scaling by a power of two is exact, and keeps the squared distances in range.
-    points = np.ldexp(X, -np.frexp(np.abs(X).max())[1])
-    tree = cKDTree(points)
-    by_products = tree.m > _FEW_DIMENSIONS and _products_are_quicker(tree, k)
-    if by_products:
-        neighbors, tied = neighbors_by_products(tree.data, tree.indices, k)
-        if tied.any():
-            neighbors[tied] = _neighbors_by_tree(tree, tree.indices[tied], k)
-    else:
-        neighbors = _neighbors_by_tree(tree, tree.indices, k)
-    tails, heads = np.repeat(tree.indices, k), neighbors.ravel()
+    points = np.ldexp(X, -np.frexp(np.abs(X).max())[1], order="C")
+    search = _Search(points, k)
+    neighbors = search.neighbors(k)
+    tails, heads = np.repeat(search.order, k), neighbors.ravel()
     if connect:
-        tails, heads = _connect(tree, tails, heads, by_products)
+        tails, heads = _connect(search, tails, heads)
     edges, weights, nodes = canonical(tails, heads, None, range(n), "the graph")
     if isinstance(phi, str):
-        weights = local_weights(points, edges, tree.indices, neighbors.reshape(n, k))
+        weights = local_weights(points, edges, search.order, neighbors)
     elif phi > 0:
         squared = np.zeros(len(edges))
         with np.errstate(over="ignore", under="ignore"):
@@ -65,18 +67,84 @@ def nearest_neighbor_graph(
     return Parts(edges, weights, nodes)
 
 
-def _products_are_quicker(tree: Any, k: int) -> bool:
-    """Time a few queries, since the tree's cost follows the data's own dimension.
+class _Search:
+    """Points in an order that keeps near ones together, and the way to search them."""
+
+    def __init__(self, points: DoubleArray, k: int) -> None:
+        self.points, self.order = points, box_order(points)
+        self.has_few_dimensions = points.shape[1] <= _FEW_DIMENSIONS
+        self.by_products = not self.has_few_dimensions and _products_are_quicker(
+            points[self.order], k
+        )
+
+    @cached_property
+    def tree(self) -> Any:
+        from scipy.spatial import cKDTree
+
+        return cKDTree(self.points)
+
+    def neighbors(self, k: int) -> Indices:
+        """Return the k nearest other points to each of `order`."""
+        order, each = self.order, np.arange(len(self.order))
+        codes, tied = _shortest_pairs(self.points[order], each, k, self.by_products)
+        neighbors = order[codes & _OUTSIDE]
+        if tied.any():
+            neighbors[tied] = _neighbors_by_tree(self.tree, order[tied], k)
+        return neighbors
+
+    def links(self, labels: Indices, count: int, parts: Indices | None) -> Any:
+        """Return the ends of the shortest link out of each component but the largest.
+
+        `parts` may divide the components further. If they are compact, and apart, only
+        the few points at which they face each other are searched.
+        """
+        points = self.points
+        order = np.argsort(labels, kind="stable") if self.by_products else self.order
+        if parts is not None and not self.has_few_dimensions:
+            order = order[may_end_a_link(points, labels, parts)[order]]
+            if not self.by_products:
+                order = order[box_order(points[order])]
+        codes, tied = _shortest_pairs(points[order], labels[order], 1, self.by_products)
+        largest = np.bincount(labels).argmax()
+        if np.delete(tied, largest).any():
+            links = _links_by_tree(self.tree, labels, count, largest)
+        else:
+            links = order[np.hstack((codes >> 32, codes & _OUTSIDE))]
+        return np.delete(links, largest, axis=0)
+
+
+def _products_are_quicker(points: DoubleArray, k: int) -> bool:
+    """Time a few leaves, since the cost of boxes follows the data's own dimension.
 
     Both searches give the same graph, so a disturbed timing costs only time.
     """
-    allowance = _TRIAL_POINTS * product_seconds(tree.n, tree.m) + _CALL_SECONDS
-    deadline = time.thread_time() + _TRIAL_RUNS * allowance
-    for start in range(0, tree.n, max(tree.n // _TRIAL_RUNS, _TRIAL_POINTS)):
-        _query(tree, tree.indices[start : start + _TRIAL_POINTS], k + 1)
+    n, p = points.shape
+    trial = PairsByBoxes(points, np.arange(n), k + 1)
+    allowance = _LEAF_POINTS * product_seconds(n, p) + _CALL_SECONDS
+    deadline = time.thread_time() + _TRIAL_LEAVES * allowance
+    for start in range(0, n, max(n // _TRIAL_LEAVES + 1, 2 * _LEAF_POINTS)):
+        trial.search(start, start + 1)
         if time.thread_time() > deadline:
             return True
     return False
+
+
+def _shortest_pairs(
+    points: DoubleArray, groups: Indices, k: int, by_products: bool
+) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    """Return the codes of each group's k shortest pairs, and whether the next ties."""
+    found: NearestPairs
+    if by_products:
+        found = pairs_by_products(points, groups, k + 1)
+    else:
+        found = PairsByBoxes(points, groups, k + 1)
+        found.search(0, len(points))
+    # The two largest entries of a max-heap are among its first three.
+    squared = np.asarray(found.squared)
+    second = np.maximum(squared[:, 1], squared[:, min(k, 2)])
+    with np.errstate(under="ignore"):
+        bound = second * (1 + TIE_RELATIVE) + TIE_ABSOLUTE
+    return np.asarray(found.pairs)[:, 1:], squared[:, 0] <= bound
 
 
 def _neighbors_by_tree(tree: Any, items: NDArray[Any], k: int) -> Any:
@@ -103,30 +171,18 @@ def _query(tree: Any, items: NDArray[Any], k: int) -> tuple[Any, Any]:
     return np.concatenate(distances), np.concatenate(indices)
 
 
-def _connect(tree: Any, tails: Any, heads: Any, by_products: bool) -> tuple[Any, Any]:
+def _connect(search: _Search, tails: Any, heads: Any) -> tuple[Any, Any]:
     """Add the links of a minimum spanning tree of the components (Borůvka)."""
-    count, labels = label_components(tree.n, tails, heads)
+    count, labels = label_components(len(search.points), tails, heads)
     parts = None
     while count > 1:
         if parts is None and count <= MAX_PARTS:
             parts = labels  # later components are unions of these, and less compact
-        inside, outside = _shortest_links(tree, labels, count, parts, by_products).T
+        inside, outside = search.links(labels, count, parts).T
         tails, heads = np.append(tails, inside), np.append(heads, outside)
         count, merged = label_components(count, labels[inside], labels[outside])
         labels = merged[labels]
     return tails, heads
-
-
-def _shortest_links(
-    tree: Any, labels: Any, count: int, parts: Any, by_products: bool
-) -> Any:
-    """Return the ends of the shortest link out of each component but the largest."""
-    largest = np.bincount(labels).argmax()
-    if by_products:
-        links, tied = links_by_products(tree.data, labels, parts)
-        if not np.delete(tied, largest).any():
-            return np.delete(links, largest, axis=0)
-    return np.delete(_links_by_tree(tree, labels, count, largest), largest, axis=0)
 
 
 def _links_by_tree(tree: Any, labels: Any, count: int, largest: np.intp) -> Any:

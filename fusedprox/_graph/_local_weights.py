@@ -29,15 +29,17 @@ def local_weights(
     farthest of them. Where they are all copies of the row, σ is the length of the row's
     shortest edge that has any.
     """
-    lengths = _distances(X, *edges.T)
+    # NumPy gathers fastest by contiguous indices of its own type.
+    tails, heads = edges.T.astype(np.intp, order="C")
+    lengths = _distances(X, tails, heads)
     scale = np.empty(len(X))
-    scale[rows] = _distances(X, rows[:, None], neighbors).max(axis=1)
+    scale[rows] = _distances(X, rows, neighbors.T.copy()).max(axis=0)
     if not scale.all():
         shortest, apart = np.full(len(X), np.inf), lengths > 0
         np.minimum.at(shortest, edges[apart].ravel(), lengths[apart].repeat(2))
         scale = np.where(scale > 0, scale, shortest)
     with np.errstate(over="ignore", under="ignore"):
-        exponent = lengths / scale[edges[:, 0]] * (lengths / scale[edges[:, 1]])
+        exponent = lengths / scale[tails] * (lengths / scale[heads])
         return np.maximum(np.exp(-_DECAY * exponent), _SMALLEST_WEIGHT)
 
 
@@ -45,5 +47,7 @@ def _distances(X: DoubleArray, rows: NDArray[Any], others: NDArray[Any]) -> Doub
     squares = np.zeros(others.shape)
     with np.errstate(under="ignore"):
         for column in map(np.ascontiguousarray, X.T):
-            squares += (column[rows] - column[others]) ** 2
-    return np.sqrt(squares)
+            steps = column[others]
+            steps -= column[rows]
+            squares += np.square(steps, out=steps)
+    return np.sqrt(squares, out=squares)

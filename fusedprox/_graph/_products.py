@@ -1,8 +1,4 @@
-"""Neighbours by blocked matrix products, for data on which a k-d tree prunes little.
-
-Each function also says where distances tie. The caller leaves those cases to the tree,
-so that the graph never depends on which search was used.
-"""
+"""The shortest pairs by blocked matrix products, where a tree would prune little."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusedprox._data._validation import DoubleArray
-from fusedprox._kernels.core.nearest_pairs import NearestPairs
+from fusedprox._kernels.core.nearest_pairs import NearestPairs, PairsByProducts
 
 Indices = NDArray[np.intp]
 
 # A square tile of products with this side stays in the second level of cache.
 _TILE = 256
 # Squared distances this close might be ordered otherwise by the tree's rounding.
-_TIE_RELATIVE, _TIE_ABSOLUTE = 1e-9, 1e-300
+TIE_RELATIVE, TIE_ABSOLUTE = 1e-9, 1e-300
 # Screening keeps a few numbers for each pair of parts, so it takes at most this many.
 MAX_PARTS = 512
 
@@ -29,33 +25,7 @@ def product_seconds(n: int, p: int) -> float:
 
 
 @np.errstate(under="ignore")
-def neighbors_by_products(
-    points: DoubleArray, order: Indices, k: int
-) -> tuple[Indices, NDArray[np.bool_]]:
-    """Return the k nearest to each point of `order`, and whether the next one ties."""
-    n = len(points)
-    squared, pairs = _shortest_pairs(points[order], np.arange(n), k + 1)
-    return order[pairs[:, 1:] % n], _last_two_tie(squared)
-
-
-@np.errstate(under="ignore")
-def links_by_products(
-    points: DoubleArray, labels: Indices, parts: Indices | None
-) -> tuple[Indices, NDArray[np.bool_]]:
-    """Return the ends of each component's shortest link, and whether another ties.
-
-    `parts` may divide the components further. If they are compact, and apart, only the
-    few points at which they face each other are searched.
-    """
-    order = np.argsort(labels, kind="stable")
-    if parts is not None:
-        order = order[_may_end_a_link(points, labels, parts)[order]]
-    squared, pairs = _shortest_pairs(points[order], labels[order].astype(np.intp), 2)
-    ends = np.column_stack(np.divmod(pairs[:, 1], len(order)))
-    return order[ends], _last_two_tie(squared)
-
-
-def _may_end_a_link(
+def may_end_a_link(
     points: DoubleArray, labels: Indices, parts: Indices
 ) -> NDArray[np.bool_]:
     """Rule out points that end neither a shortest link nor one that ties with it.
@@ -70,7 +40,7 @@ def _may_end_a_link(
     owners = labels[[rows[0] for rows in members]]
     means = np.array([points[rows].mean(axis=0) for rows in members])
     apart = cdist(means, means)
-    tiny = np.sqrt(_TIE_ABSOLUTE)
+    tiny = np.sqrt(TIE_ABSOLUTE)
 
     def advances(part: int) -> Iterator[tuple[Indices, DoubleArray]]:
         """Yield rows of a part, and how far from its mean they lie toward each mean."""
@@ -93,7 +63,7 @@ def _may_end_a_link(
     bounds = np.full(owners.max() + 1, np.inf)
     np.minimum.at(bounds, owners, np.linalg.norm(links, axis=1))
     # No length here exceeds this sum, so a share of it covers all the rounding.
-    slack = 2 * _TIE_RELATIVE * np.ptp(points, axis=0).sum() + 4 * tiny
+    slack = 2 * TIE_RELATIVE * np.ptp(points, axis=0).sum() + 4 * tiny
     longest = np.maximum.outer(bounds[owners], bounds[owners]) + slack
     least_advance = apart_outside - reach.T - longest
 
@@ -104,19 +74,14 @@ def _may_end_a_link(
     return possible
 
 
-def _last_two_tie(heaps: DoubleArray) -> NDArray[np.bool_]:
-    """Tell which max-heaps have their two largest entries within rounding."""
-    second = heaps[:, 1:3].max(axis=1)
-    return np.less_equal(heaps[:, 0], second * (1 + _TIE_RELATIVE) + _TIE_ABSOLUTE)
-
-
-def _shortest_pairs(points: DoubleArray, groups: Indices, k: int) -> tuple[Any, Any]:
-    """Return the heaps of `NearestPairs`, for groups that rise from 0."""
+@np.errstate(under="ignore")
+def pairs_by_products(points: DoubleArray, groups: Indices, k: int) -> NearestPairs:
+    """Return the k shortest pairs out of each group, for groups that rise from 0."""
     n = len(points)
     # Products lose digits far from the origin. A median, unlike a mean, stays among the
     # points when there are outliers.
     centred = points - np.median(points[:: n // _TILE + 1], axis=0)
-    found = NearestPairs(points, centred, groups, groups[-1] + 1, k)
+    found = PairsByProducts(points, centred, groups, k)
     squared = np.asarray(found.squared)
     tiles = [_Tile.of(centred, groups, squared, start) for start in range(0, n, _TILE)]
     # Pairs of tiles near the diagonal come first. They hold the near points, in the
@@ -125,7 +90,7 @@ def _shortest_pairs(points: DoubleArray, groups: Indices, k: int) -> tuple[Any, 
         for left, right in zip(tiles, tiles[offset:], strict=False):
             if groups[left.start] != right.last_group and not left.far_from(right):
                 found.scan(left.points @ right.points.T, left.start, right.start)
-    return squared, np.asarray(found.pairs)
+    return found
 
 
 class _Tile(NamedTuple):
@@ -142,13 +107,13 @@ class _Tile(NamedTuple):
     def of(cls, centred: Any, groups: Any, squared: Any, start: int) -> "_Tile":
         points, own = centred[start : start + _TILE], groups[start : start + _TILE]
         longest = squared[own[0] : own[-1] + 1, 0]
-        rounding = _TIE_RELATIVE * np.abs(points).sum(axis=1).max()
+        rounding = TIE_RELATIVE * np.abs(points).sum(axis=1).max()
         return cls(start, points, own[-1], longest, points.mean(axis=0), rounding)
 
     def far_from(self, other: "_Tile") -> bool:
         """Tell whether the gap on the line through both means rules out all pairs."""
         line = other.mean - self.mean
-        longest = max(self.longest.max(), other.longest.max()) + _TIE_ABSOLUTE
+        longest = max(self.longest.max(), other.longest.max()) + TIE_ABSOLUTE
         if line @ line <= longest:
             return False
         line /= np.sqrt(line @ line)

@@ -15,13 +15,14 @@ SCRIPT = """
 import pickle, sys
 import numpy as np
 import fusedprox
-from fusedprox._kernels.core import finite, pooling, sort
+from fusedprox._kernels.core import box_search, finite, pooling, sort
 from fusedprox._kernels.prox import complete, tv1d_lanes
 
-modules = finite, pooling, sort, complete
+modules = box_search, finite, pooling, sort, complete
 assert not any(module.ran_avx2() for module in modules)
 X = np.random.default_rng(0).normal(size=(3000, 2)).round(3)
-answers = fusedprox.clusterpath(X).centroids, fusedprox.prox_tv1d(X, 0.5, axis=0)
+exact = fusedprox.prox_tv1d(X, 0.5, axis=0), fusedprox.Graph.knn(X, 3).edges
+answers = fusedprox.clusterpath(X).centroids, exact
 ran = {module.__name__: module.ran_avx2() for module in modules}
 ran_avx512 = {pooling.ran_avx512(), tv1d_lanes.ran_avx512()}
 pickle.dump((answers, ran, ran_avx512), sys.stdout.buffer)
@@ -52,10 +53,11 @@ def test_vector_loops_run_where_the_processor_has_them(default):
 
 @pytest.mark.parametrize("disabled", ["AVX2", "AVX512"])
 def test_the_fallbacks_run_on_request_and_agree(default, disabled):
-    (path, chain), ran_avx2, ran_avx512 = run(disabled)
-    (our_path, our_chain), our_avx2, _ = default
+    (path, exact), ran_avx2, ran_avx512 = run(disabled)
+    (our_path, our_exact), our_avx2, _ = default
     assert ran_avx512 == {False}
     assert ran_avx2 == {k: ran and disabled != "AVX2" for k, ran in our_avx2.items()}
-    assert_array_equal(chain, our_chain)
+    for answer, ours in zip(exact, our_exact, strict=True):
+        assert_array_equal(answer, ours)
     assert_allclose(path, our_path, rtol=0, atol=1e-14 if disabled == "AVX2" else 0)
     assert [len(np.unique(x)) for x in path] == [len(np.unique(x)) for x in our_path]

@@ -1,5 +1,6 @@
 modules = [
   'batch',
+  'box_search',
   'finite',
   'interrupt',
   'nearest_pairs',

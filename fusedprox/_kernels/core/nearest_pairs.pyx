@@ -1,4 +1,4 @@
-"""The shortest pairs of points, from tiles of their inner products.
+"""The shortest pairs of points, and their search in tiles of inner products.
 
 A matrix product gives ‖a‖² + ‖b‖² − 2 a·b quickly, but that loses the digits of close
 points. So it serves only as a lower bound, and the few pairs that it cannot rule out
@@ -17,6 +17,20 @@ cdef enum:
     STRIDE = 32
 
 
+cdef class NearestPairs:
+    """For each group of points, the k shortest pairs that lead out of it.
+
+    Row g of `squared` and `pairs` is a max-heap of group g's squared distances, and of
+    the codes ``inside << 32 | outside`` of those pairs. An empty place has infinity.
+    """
+
+    def __init__(self, points, groups, Py_ssize_t k):
+        self.points, self.groups = points, groups
+        self.squared = np.full((groups.max() + 1, k), np.inf)
+        self.pairs = np.zeros((groups.max() + 1, k), np.int64)
+        self.heaps = PairHeaps(&self.squared[0, 0], &self.pairs[0, 0], k)
+
+
 cdef inline double squared_distance(
     const double* a, const double* b, Py_ssize_t p
 ) noexcept nogil:
@@ -32,32 +46,21 @@ cdef inline double squared_distance(
 
 
 @cython.final
-cdef class NearestPairs:
-    """For each group of points, the k shortest pairs that lead out of it.
+cdef class PairsByProducts(NearestPairs):
+    """The search by products of the rows of `centred`: `points` less any one vector."""
 
-    Row g of `squared` and `pairs` is a max-heap of group g's squared distances, and of
-    the codes ``n * inside + outside`` of those pairs. An empty place has infinity.
-    `centred` is `points` less any one vector, and the products are those of its rows.
-    """
-
-    cdef const double[:, ::1] points
-    cdef const Py_ssize_t[::1] groups
     cdef double[::1] half_norms
     # A pair can enter a point's heap only if its product, less the other point's half
     # norm, is above this. It may lag behind the heap, since it only rises.
     cdef double[::1] least_product
-    cdef readonly double[:, ::1] squared
-    cdef readonly int64_t[:, ::1] pairs
 
-    def __init__(self, points, centred, groups, Py_ssize_t n_groups, Py_ssize_t k):
-        self.points, self.groups = points, groups
+    def __init__(self, points, centred, groups, Py_ssize_t k):
+        NearestPairs.__init__(self, points, groups, k)
         # The norms are lowered by a bound on all the rounding, underflow included.
         rounding = 4 * (points.shape[1] + 4) * DBL_EPSILON
         norms = np.einsum("ij,ij->i", centred, centred)
         self.half_norms = norms * (0.5 - rounding) - DBL_MIN
         self.least_product = np.full(len(points), -np.inf)
-        self.squared = np.full((n_groups, k), np.inf)
-        self.pairs = np.zeros((n_groups, k), np.int64)
 
     def scan(self, const double[:, ::1] products, Py_ssize_t row, Py_ssize_t column):
         """Take in the pairs i < j of the tile whose first entry is (row, column)."""
@@ -101,15 +104,6 @@ cdef class NearestPairs:
     cdef inline void push(
         self, Py_ssize_t inside, Py_ssize_t outside, double squared
     ) noexcept nogil:
-        cdef double* heap = &self.squared[self.groups[inside], 0]
-        cdef int64_t* pairs = &self.pairs[self.groups[inside], 0]
-        cdef Py_ssize_t k = self.squared.shape[1], hole = 0, child = 1
-        if squared < heap[0]:
-            while child < k:
-                child += child + 1 < k and heap[child + 1] > heap[child]
-                if heap[child] <= squared:
-                    break
-                heap[hole], pairs[hole] = heap[child], pairs[child]
-                hole, child = child, 2 * child + 1
-            heap[hole], pairs[hole] = squared, inside * self.points.shape[0] + outside
-        self.least_product[inside] = self.half_norms[inside] - 0.5 * heap[0]
+        self.least_product[inside] = self.half_norms[inside] - 0.5 * push_pair(
+            self.heaps, self.groups[inside], inside, outside, squared
+        )
