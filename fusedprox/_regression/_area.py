@@ -96,7 +96,8 @@ def fused_regression(
         variance ``m + κ m²`` at mean m. By default it is estimated.
     lam_group, lam_fuse : float or array_like, optional
         The penalty, or a grid to choose it from. By default, 100 values that fall by
-        factors of 0.75 from one that drops, or fuses, everything.
+        factors of 0.75 from one that drops, or fuses, everything, and 100 more if a
+        smaller one could win.
     adaptive : bool, default True
         If false, v is 1 and w is the graph's weights. If true, these are divided by
         the least-squares fit's ``‖X̃_g β_g‖`` and ``|μ_j − μ_l|``. For other
@@ -125,7 +126,7 @@ def fused_regression(
         if the final solve misses its tolerance, or if the fit rests on differences
         between columns that are too small to resolve.
     UserWarning
-        If a tuned penalty is at an end of its grid, if `adaptive` is set with fewer
+        If a penalty is chosen at a given grid's end, if `adaptive` is set with fewer
         than two rows an area, if the edges and the rows both skip a number, or if the
         objective has no minimum, as where the covariates separate the classes.
 
@@ -249,7 +250,7 @@ def fit_summary(
             iter(range(MAX_ROUNDS)), settings.progress, "Rounds of tuning"
         )
         fit, settled = tuner.run(theta, group_grid, fuse_grid, rounds)
-    warn_of_grid_ends(tuner, fit, area_graph, settings.prefix)
+    warn_of_grid_ends(tuner, fit, area_graph, settings)
     problem = fit.problem
     if isinstance(tuner, NewtonTuner):
         fit, n_diverging = tuner.certify(fit)

@@ -9,12 +9,9 @@ from fusedprox._data._moments import Summary
 from fusedprox._data._nodes import listing
 from fusedprox._graph._graph import Graph
 from fusedprox._regression._effects import AreaGraph
+from fusedprox._regression._settings import Settings
 from fusedprox._regression._tuning import Fit, Tuner
 from fusedprox._runtime._warnings import warn, warn_of_grid_end, winning_end
-
-# A change of the criterion that amounts to less than this share of the residual sum of
-# squares is no reason to look beyond a grid.
-_NEGLIGIBLE = 1e-4
 
 
 def check_numbering(given: Any, graph: Graph, summary: Summary) -> None:
@@ -74,22 +71,29 @@ def warn_of_no_minimum(n_diverging: int, prefix: str) -> None:
         )
 
 
-def warn_of_grid_ends(tuner: Tuner, fit: Fit, graph: AreaGraph, prefix: str) -> None:
-    """Warn of each penalty that the round which gave `fit` chose at its grid's end."""
+def warn_of_grid_ends(
+    tuner: Tuner, fit: Fit, graph: AreaGraph, settings: Settings
+) -> None:
+    """Warn of each penalty that the round which gave `fit` chose at a given grid's end.
+
+    Nothing lies beyond an automatic grid. It is lengthened as needed, and starts where
+    all is dropped or fused. If the joint solve undoes that, the next one starts higher.
+    """
     rounds = [k for k, other in enumerate(tuner.history, 1) if other is fit]
     scores = tuner.scores()
-    is_logarithmic = tuner.criterion in ("aic", "bic")
-    scale = tuner.problem.n_rows if is_logarithmic else fit.score
+    grids = {"group": settings.group_grid, "fuse": settings.fuse_grid}
     # Once all is dropped or fused, a larger penalty changes nothing.
     can_shrink = {
         "group": fit.theta.any(),
         "fuse": graph.steps(fit.effects.values).any(),
     }
-    for penalty in can_shrink:
+    for penalty, grid in grids.items():
+        if grid is None:
+            continue
         tried = scores[
             np.isin(scores["round"], rounds) & (scores["penalty"] == penalty)
         ]
-        end = winning_end(tried["lam"], tried["score"], _NEGLIGIBLE * scale)
+        end = winning_end(tried["lam"], tried["score"], tuner.negligible(fit.score))
         if end == "smallest" or (end and can_shrink[penalty]):
-            name = f"{prefix}_{penalty}"
+            name = f"{settings.prefix}_{penalty}"
             warn_of_grid_end(name, end, f"widen it, or leave {name} as None")

@@ -26,6 +26,9 @@ SCORE_DTYPE = np.dtype(
 )
 
 _GRID_SIZE, _GRID_RATIO = 100, 0.75
+# A change of the criterion that amounts to less than this share of the residual sum of
+# squares is no reason to look beyond a grid.
+_NEGLIGIBLE = 1e-4
 # A grid starts clear of lam_max, where the joint solve could tip the fit over the knot.
 _HEADROOM = 1.1
 # The paper's bound on max(Δ²)/max(θ²) between two rounds.
@@ -81,11 +84,17 @@ class Tuner:
         self.history: list[Fit] = []
         self._most_df = math.inf
         self._first_lam_max: dict[str, float] = {}
+        self._lengthened: set[str] = set()
         self._scores = [np.empty(0, SCORE_DTYPE)]
 
     def scores(self) -> NDArray[np.void]:
         """Return a record for each lam tried."""
         return np.concatenate(self._scores)
+
+    def negligible(self, value: float) -> float:
+        """Return the largest change of a score that is no reason to widen a grid."""
+        is_logarithmic = self.criterion in ("aic", "bic")
+        return _NEGLIGIBLE * (self.problem.n_rows if is_logarithmic else value)
 
     def fit(self, lam_group: float, lam_fuse: float, start: DoubleArray) -> Fit:
         """Solve for coefficients and effects together."""
@@ -172,6 +181,7 @@ class Tuner:
         problem, weights = self.problem, self.group_weights
         zero = np.zeros(len(problem.gram))
         linear = problem.descent(zero, effects.values)
+        is_automatic = grid is None
         if grid is None:
             grid = self._grid("group", (problem.group_norms(linear) / weights).max())
         tol = _PATH_TOL * problem.scale
@@ -184,6 +194,12 @@ class Tuner:
         rss = np.concatenate([problem.rss(rows, effects.values) for rows in batches])
         df = problem.n_coefficients(path) + effects.n_regions
         scores = self._record("group", grid, rss, df)
+        if is_automatic:
+            # Each gain is the fall in the sum of squares if one entry of θ is freed.
+            descent = problem.descent(path[-1], effects.values)
+            gains = descent**2 / problem.gram.diagonal()
+            if self._lengthen("group", max(rss[-1] - gains.max(), problem.floor)):
+                return self._tune_groups(effects, None)
         # Where the effects alone use up the rows, leave the coefficients nearly free.
         best = scores.argmin() if scores.min() < np.inf else -1
         return float(grid[best]), path[best]
@@ -191,12 +207,33 @@ class Tuner:
     def _tune_effects(self, theta: DoubleArray, grid: DoubleArray | None) -> float:
         problem = self.problem
         residuals = problem.area_residuals(theta)
+        is_automatic = grid is None
         if grid is None:
             grid = self._grid("fuse", self.solver.lam_max(residuals))
         between, n_regions = self.solver.path(residuals, grid)
-        rss = problem.within_rss(theta) + between
+        within = problem.within_rss(theta)
         df = problem.n_coefficients(theta) + n_regions
-        return float(grid[self._record("fuse", grid, rss, df).argmin()])
+        scores = self._record("fuse", grid, within + between, df)
+        if is_automatic and self._lengthen("fuse", within):
+            return self._tune_effects(theta, None)
+        return float(grid[scores.argmin()])
+
+    def _lengthen(self, penalty: str, rss_beyond: float) -> bool:
+        """Discard the last records if their grid must be doubled, and tell if so.
+
+        That is done once, if a smaller lam could win by reaching `rss_beyond`. Adaptive
+        weights square the ratios of the pilot's estimates, so one huge step or
+        coefficient can put all the others beyond the grid.
+        """
+        scores, df = self._scores[-1]["score"], self._scores[-1]["df"]
+        if penalty in self._lengthened or scores[-1] == np.inf:
+            return False
+        least = scores.min()
+        if self._score(rss_beyond, df[-1]) >= least - self.negligible(abs(least)):
+            return False
+        self._lengthened.add(penalty)
+        self._scores.pop()
+        return True
 
     def _grid(self, penalty: str, lam_max: float) -> DoubleArray:
         if lam_max == 0:
@@ -205,9 +242,8 @@ class Tuner:
         lam_max = min(lam_max, 1e300)
         anchor = self._first_lam_max.setdefault(penalty, lam_max)
         first = math.floor(math.log(_HEADROOM * lam_max / anchor, _GRID_RATIO))
-        return np.array(
-            [anchor * _GRID_RATIO**k for k in range(first, first + _GRID_SIZE)]
-        )
+        size = 2 * _GRID_SIZE if penalty in self._lengthened else _GRID_SIZE
+        return np.array([anchor * _GRID_RATIO**k for k in range(first, first + size)])
 
     def _record(
         self, penalty: str, grid: DoubleArray, rss: DoubleArray, df: NDArray[np.intp]

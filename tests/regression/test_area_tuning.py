@@ -107,6 +107,40 @@ def test_given_penalties_and_grids(given, tuned):
         assert_allclose(other.coef, fit.coef, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("huge", [1e6, 1e8, 1e10])
+def test_a_huge_step_does_not_hide_a_small_one(huge):
+    areas = np.arange(600) % 6
+    y = np.array([0, 0, 1, 1, huge, huge])[areas]
+    y += np.random.default_rng(0).normal(size=600)
+    fit = fused_regression(None, y, areas, Graph.chain(6))
+    assert fit.area_labels.tolist() == [0, 0, 1, 1, 2, 2]
+    assert len(curve(fit, "fuse", 1)) == 200
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_huge_coefficient_does_not_hide_a_small_one():
+    problem = small_problem(n=6000)
+    problem["y"] += 1e6 * problem["X"][:, 4]
+    assert fused_regression(**problem).selected.tolist() == [0, 2, 4]
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_top_of_an_automatic_grid_is_not_reported():
+    # The best round of this cycle chose its top, which the joint solve did not fuse.
+    X = [
+        [2.2, 0.8, 0.8, -0.2, 0.8, 1.9, 0.5, 1.9, 1.8, 0.7, 1.3, -2],
+        [0, -0.5, -0.1, -0.1, 0.3, 1, -0.6, -0.7, 0.3, -1.3, -0.8, 0],
+        [-0.9, -0.1, -0.4, 2.4, 0.5, 2.4, 0.5, -0.7, 0.2, -0.8, -0.1, -1.2],
+    ]
+    y, areas = np.eye(12)[10], [10, 5, 4, 4, 8, 8, 7, 10, 11, 0, 8, 3]
+    options = {"family": "binomial", "exposure": 2, "adaptive": False}
+    fit = fused_regression(np.transpose(X), y, areas, Graph.grid((3, 4)), **options)
+    tried = fit.scores[fit.scores["penalty"] == "fuse"]
+    assert fit.converged
+    assert tried["lam"].max() > fit.lam_fuse
+
+
 def test_a_cycle_ends_at_its_best_member(monkeypatch):
     tune, grids = Tuner._tune_effects, itertools.cycle([1.0, 1e9])
     monkeypatch.setattr(
