@@ -2,19 +2,14 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from fusedprox._data._validation import as_lam
-from fusedprox._regression._fused_lasso import trace_path
-from fusedprox._regression._linear import Data
-from fusedprox._regression._path import FusedLassoPath
-from fusedprox._regression._slope import trace_slope
+from fusedprox.estimators._fused_lasso import FusedLassoModel
 from fusedprox.estimators._logistic import LinearClassifier
-from fusedprox.estimators._slope import slope_weights
+from fusedprox.estimators._slope import SlopeModel
 
 
-class FusedLassoClassifier(LinearClassifier):
+class FusedLassoClassifier(LinearClassifier, FusedLassoModel):
     """Logistic regression whose coefficients fuse along a chain or graph of features.
 
     With t = 1 in the rows of ``classes_[1]`` and −1 in the others, minimises ::
@@ -80,12 +75,8 @@ class FusedLassoClassifier(LinearClassifier):
         self.max_iter = max_iter
         self.warm_start = warm_start
 
-    def _solve(self, data: Data, limits: Any, start: Any) -> FusedLassoPath:
-        alphas, (tol, max_iter) = np.array([as_lam(self.alpha, "alpha")]), limits
-        return trace_path(data, alphas, as_lam(self.l1, "l1"), tol, max_iter, start)
 
-
-class SlopeClassifier(LinearClassifier):
+class SlopeClassifier(LinearClassifier, SlopeModel):
     """Logistic regression with the sorted L1 penalty.
 
     With t = 1 in the rows of ``classes_[1]`` and −1 in the others, minimises ::
@@ -134,8 +125,3 @@ class SlopeClassifier(LinearClassifier):
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
-
-    def _solve(self, data: Data, limits: Any, start: Any) -> FusedLassoPath:
-        alphas, (tol, max_iter) = np.array([as_lam(self.alpha, "alpha")]), limits
-        weights = slope_weights(self.weights, self.q, data.X.shape[1])
-        return trace_slope(data, alphas, weights, tol, max_iter, start)

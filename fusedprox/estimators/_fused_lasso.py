@@ -11,11 +11,22 @@ from fusedprox._regression._linear import Data
 from fusedprox._regression._path import FusedLassoPath
 from fusedprox._runtime._warnings import warn_of_grid_end, winning_end
 from fusedprox.estimators._cross_validation import CrossValidatedRegressor, Search
-from fusedprox.estimators._linear import LinearRegressor
+from fusedprox.estimators._linear import GivenPenaltyModel, LinearRegressor
 from fusedprox.estimators._linear_checks import as_grid
 
 
-class FusedLasso(LinearRegressor):
+class FusedLassoModel(GivenPenaltyModel):
+    """The solve that the fused lasso's regressor and classifier share."""
+
+    alpha: float
+    l1: float
+
+    def _solve(self, data: Data, limits: Any, start: Any) -> FusedLassoPath:
+        alphas, (tol, max_iter) = np.array([as_lam(self.alpha, "alpha")]), limits
+        return trace_path(data, alphas, as_lam(self.l1, "l1"), tol, max_iter, start)
+
+
+class FusedLasso(LinearRegressor, FusedLassoModel):
     """Linear regression whose coefficients fuse along a chain or graph of the features.
 
     Minimises ::
@@ -97,10 +108,6 @@ class FusedLasso(LinearRegressor):
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
-
-    def _solve(self, data: Data, limits: Any, start: Any) -> FusedLassoPath:
-        alphas, (tol, max_iter) = np.array([as_lam(self.alpha, "alpha")]), limits
-        return trace_path(data, alphas, as_lam(self.l1, "l1"), tol, max_iter, start)
 
 
 class FusedLassoCV(CrossValidatedRegressor):

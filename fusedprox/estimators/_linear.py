@@ -32,17 +32,25 @@ class LinearModel(BaseEstimator):
         check_column_order(X, getattr(self, "_columns", None))
         return matrix @ self.coef_.T + self.intercept_
 
-    def _start(self, shape: tuple[int, ...]) -> DoubleArray | None:
-        """Return the last fit's coefficients, if wanted and of this shape."""
-        warm_start = vars(self)["warm_start"]
-        check_choice(warm_start, "warm_start", (True, False))
-        coef = getattr(self, "coef_", np.empty(0))
-        return coef if warm_start and coef.shape == shape else None
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+class GivenPenaltyModel(LinearModel):
+    """A model whose penalty has a given strength, so that a fit needs no search."""
+
+    warm_start: bool
+
+    def _solve(self, data: Data, limits: Any, start: Any) -> FusedLassoPath:
+        raise NotImplementedError
+
+    def _start(self, shape: tuple[int, ...]) -> DoubleArray | None:
+        """Return the last fit's coefficients, if wanted and of this shape."""
+        check_choice(self.warm_start, "warm_start", (True, False))
+        coef = getattr(self, "coef_", np.empty(0))
+        return coef if self.warm_start and coef.shape == shape else None
 
 
 class BaseRegressor(RegressorMixin, LinearModel):
@@ -96,11 +104,8 @@ class BaseRegressor(RegressorMixin, LinearModel):
         super().__setstate__(earlier | state)
 
 
-class LinearRegressor(BaseRegressor):
+class LinearRegressor(BaseRegressor, GivenPenaltyModel):
     """A regressor whose penalty has a given strength."""
-
-    def _solve(self, data: Data, limits: Any, start: Any) -> FusedLassoPath:
-        raise NotImplementedError
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None

@@ -16,7 +16,7 @@ from fusedprox._regression._losses import Loss
 from fusedprox._regression._path import FusedLassoPath
 from fusedprox._runtime._warnings import warn_unconverged
 from fusedprox.estimators._checks import fitting, keep_columns, refuse_unreadable
-from fusedprox.estimators._linear import LinearModel
+from fusedprox.estimators._linear import GivenPenaltyModel
 from fusedprox.estimators._linear_checks import X_FORMAT, gather, warn_if_unfinished
 
 # A fit that gives every row its own class with higher log odds than this has no real
@@ -24,11 +24,8 @@ from fusedprox.estimators._linear_checks import X_FORMAT, gather, warn_if_unfini
 _CERTAIN_LOG_ODDS = 12
 
 
-class LinearClassifier(ClassifierMixin, LinearModel):
+class LinearClassifier(ClassifierMixin, GivenPenaltyModel):
     """Logistic regression, of each class against the rest where there are over two."""
-
-    def _solve(self, data: Data, limits: Any, start: Any) -> FusedLassoPath:
-        raise NotImplementedError
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None

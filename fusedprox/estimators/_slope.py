@@ -11,7 +11,7 @@ from fusedprox._regression._linear import Data
 from fusedprox._regression._path import FusedLassoPath
 from fusedprox._regression._slope import slope_alpha_max, trace_slope
 from fusedprox.estimators._cross_validation import CrossValidatedRegressor
-from fusedprox.estimators._linear import LinearRegressor
+from fusedprox.estimators._linear import GivenPenaltyModel, LinearRegressor
 
 
 def slope_weights(weights: Any, q: Any, p: int) -> DoubleArray:
@@ -29,7 +29,20 @@ def slope_weights(weights: Any, q: Any, p: int) -> DoubleArray:
     return weights
 
 
-class Slope(LinearRegressor):
+class SlopeModel(GivenPenaltyModel):
+    """The solve that SLOPE's regressor and classifier share."""
+
+    alpha: float
+    weights: str | ArrayLike
+    q: float
+
+    def _solve(self, data: Data, limits: Any, start: Any) -> FusedLassoPath:
+        alphas, (tol, max_iter) = np.array([as_lam(self.alpha, "alpha")]), limits
+        weights = slope_weights(self.weights, self.q, data.X.shape[1])
+        return trace_slope(data, alphas, weights, tol, max_iter, start)
+
+
+class Slope(LinearRegressor, SlopeModel):
     """Linear regression with the sorted L1 penalty, which selects and ties features.
 
     With ``|β|_(k)`` the k-th largest magnitude, minimises ::
@@ -105,11 +118,6 @@ class Slope(LinearRegressor):
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
-
-    def _solve(self, data: Data, limits: Any, start: Any) -> FusedLassoPath:
-        alphas, (tol, max_iter) = np.array([as_lam(self.alpha, "alpha")]), limits
-        weights = slope_weights(self.weights, self.q, data.X.shape[1])
-        return trace_slope(data, alphas, weights, tol, max_iter, start)
 
 
 class SlopeCV(CrossValidatedRegressor):
