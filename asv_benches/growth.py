@@ -3,8 +3,11 @@
 From the checkout's root: python -P asv_benches/compare.py --growth [word ...]
 """
 
+import multiprocessing
+import os
 import timeit
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -298,22 +301,33 @@ def seconds_and_bytes(call: Call) -> tuple[float, int]:
     return seconds, peak
 
 
+def line(index: int) -> str:
+    case = CASES[index]
+    try:
+        case.prepare(case.size // 10)()  # loads what the call imports
+    except NotImplementedError:  # from `required_peer`
+        return f"| {case.name} | | {case.order} | skipped | | | |"
+    (seconds, peak), (usual_seconds, usual_peak) = (
+        seconds_and_bytes(case.prepare(n)) for n in (10 * case.size, case.size)
+    )
+    return (
+        f"| {case.name} | {10 * case.size:,} {case.unit} | {case.order} "
+        f"| {seconds:.2f} s | {seconds / usual_seconds:.1f}× "
+        f"| {peak / 1e6:,.0f} MB | {peak / max(usual_peak, 1):.1f}× |"
+    )
+
+
 def lines(words: list[str]) -> Iterator[str]:
     yield "| Call | Size | Time follows | Time | Growth | Peak memory | Growth |"
     yield "|---|--:|---|--:|--:|--:|--:|"
-    for case in CASES:
-        if words and not any(word in case.name for word in words):
-            continue
-        try:
-            case.prepare(case.size // 10)()  # loads what the call imports
-        except NotImplementedError:  # from `required_peer`
-            yield f"| {case.name} | | {case.order} | skipped | | | |"
-            continue
-        (seconds, peak), (usual_seconds, usual_peak) = (
-            seconds_and_bytes(case.prepare(n)) for n in (10 * case.size, case.size)
-        )
-        yield (
-            f"| {case.name} | {10 * case.size:,} {case.unit} | {case.order} "
-            f"| {seconds:.2f} s | {seconds / usual_seconds:.1f}× "
-            f"| {peak / 1e6:,.0f} MB | {peak / max(usual_peak, 1):.1f}× |"
-        )
+    chosen = [
+        index
+        for index, case in enumerate(CASES)
+        if not words or any(word in case.name for word in words)
+    ]
+    # By default glibc gives other threads their own heaps, whose free ends
+    # `malloc_trim` does not release. A call that works on such a thread would reuse
+    # that memory, uncounted. Only a new process reads the setting that prevents it.
+    os.environ["MALLOC_ARENA_MAX"] = "1"
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        yield from process.map(line, chosen)
