@@ -22,6 +22,7 @@ from fusedprox._data._validation import (
     check_memory,
 )
 from fusedprox._kernels.clustering.partition import (
+    HEIGHT_SLACK,
     count_merges,
     cut_linkage,
     join_columns,
@@ -31,8 +32,6 @@ from fusedprox._runtime._public import set_aligned_state
 
 # Where `centroids` must iterate, it does as `clusterpath` does by default.
 _TOL, _MAX_ITER = 1e-8, 100_000
-# Heights that are this close, relatively, count as one, as in `count_merges`.
-_TIE = 1e-13
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -179,7 +178,8 @@ def cut_tree(
     else:
         counts = sized.counts(min_size)
         if tree._is_exact:
-            counts[:-1][np.diff(linkage[:, 2], prepend=0) <= _TIE * linkage[:, 2]] = -1
+            heights = linkage[:, 2]
+            counts[:-1][np.diff(heights, prepend=0) <= HEIGHT_SLACK * heights] = -1
         n_merges = last_cut(
             counts, min(as_count(n_clusters, "n_clusters", minimum=1), n)
         )

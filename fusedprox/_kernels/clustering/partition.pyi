@@ -1,6 +1,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+HEIGHT_SLACK: float
+
 def join_columns(
     order: NDArray[np.int32],
     heights: NDArray[np.float64],

@@ -17,7 +17,7 @@ from fusedprox._kernels.core.interrupt cimport (
 )
 from fusedprox._kernels.core.simd cimport prefetch
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
-from fusedprox._kernels.prox.complete cimport with_slack
+from fusedprox._kernels.prox.complete cimport LAM_SLACK, with_slack
 
 cdef enum:
     PREFETCH_DISTANCE = 16  # merges ahead, to cover the latency of memory
@@ -201,6 +201,10 @@ def join_columns(
             )
     interrupt.check(status)
     return linkage_array
+
+
+# Heights that are this close, relatively, count as one.
+HEIGHT_SLACK = LAM_SLACK
 
 
 def count_merges(const double[:, ::1] linkage, double lam):

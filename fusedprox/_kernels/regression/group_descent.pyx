@@ -3,6 +3,8 @@
 The objective is ½ θ'·gram·θ − linear'θ + lam Σ_g weights_g ‖θ_g‖. Group g is
 starts[g]:starts[g + 1], and its own block of `gram` is diagonal and positive. Anderson
 extrapolation shortens the descent on correlated groups (Bertrand and Massias, 2021).
+Unlike ADMM's, which mixes at every iteration through LAPACK, it starts afresh every few
+sweeps, and is kept only if it lowers the objective.
 """
 
 import numpy as np
