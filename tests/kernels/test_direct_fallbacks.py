@@ -16,12 +16,16 @@ import pickle, sys
 import numpy as np
 import fusedprox
 from fusedprox._kernels.core import box_search, finite, pooling, sort
-from fusedprox._kernels.prox import complete, tv1d_lanes
+from fusedprox._kernels.prox import complete, sorted_l1, tv1d_lanes
 
-modules = box_search, finite, pooling, sort, complete
+modules = box_search, finite, pooling, sort, complete, sorted_l1
 assert not any(module.ran_avx2() for module in modules)
 X = np.random.default_rng(0).normal(size=(3000, 2)).round(3)
-exact = fusedprox.prox_tv1d(X, 0.5, axis=0), fusedprox.Graph.knn(X, 3).edges
+exact = (
+    fusedprox.prox_tv1d(X, 0.5, axis=0),
+    fusedprox.prox_sorted_l1(X, np.linspace(0.3, 0, len(X)), axis=0),
+    fusedprox.Graph.knn(X, 3).edges,
+)
 answers = fusedprox.clusterpath(X).centroids, exact
 ran = {module.__name__: module.ran_avx2() for module in modules}
 ran_avx512 = {pooling.ran_avx512(), tv1d_lanes.ran_avx512()}

@@ -13,9 +13,10 @@ Where that would save little, a long vector is sorted in buckets that fit the ca
 cimport numpy as cnp
 from libc.float cimport DBL_MAX
 from libc.math cimport copysign, fabs
-from libc.stdint cimport int32_t, uint32_t
-from libc.string cimport memcpy, memset
+from libc.stdint cimport int32_t, uint8_t, uint32_t
+from libc.string cimport memchr, memcpy, memset
 
+from fusedprox._kernels.core.avx2_record cimport avx2_ran, note_avx2
 from fusedprox._kernels.core.batch cimport LineOperator
 from fusedprox._kernels.core.interrupt cimport POLL_MASK, StopToken, interrupted
 from fusedprox._kernels.core.pooling cimport (
@@ -25,7 +26,7 @@ from fusedprox._kernels.core.pooling cimport (
     joined,
     single_block,
 )
-from fusedprox._kernels.core.simd cimport prefetch
+from fusedprox._kernels.core.simd cimport avx2_void, prefetch, use_avx2
 from fusedprox._kernels.core.sort cimport (
     MIN_BUCKETED,
     Buckets,
@@ -39,6 +40,8 @@ from fusedprox._kernels.prox.tv1d cimport shrunk
 
 cnp.import_array()
 
+cdef bint AVX2 = use_avx2()
+
 cdef enum:
     MAX_BINS = 1024  # the counts stay in the first level of cache
     ENTRIES_A_BIN = 4  # finer bins would cost more than the sorting that they save
@@ -49,6 +52,7 @@ cdef enum:
     N_SAMPLES = 32
     PREFETCH_DISTANCE = 32  # entries ahead, to cover the latency of memory
     CACHE_LINE = 8  # doubles
+    DESCENT_BATCH = 2048  # entries, which stay in the first level of cache
     SIGN_BATCH = 64  # so few that the processor overlaps the loops which take turns
 
 # A first weight above this outweighs the sum of any data.
@@ -114,18 +118,25 @@ cdef int make_rising(
 ) noexcept nogil:
     # Isotonic regression in place. Most entries often stay alone, so the stack holds
     # only blocks of two or more, and an entry between those is read where it stands.
-    cdef Py_ssize_t depth = 0, k = 0, stop, b
+    cdef Py_ssize_t depth = 0, k = 0, start, stop, b
+    cdef uint8_t[DESCENT_BATCH] descends
+    cdef const uint8_t* found
     cdef PooledBlock block, left
     cdef bint stacked
     cdef double mean
     while k < n - 1:
         if k > 0 and interrupted(token):
             return INTERRUPTED
-        stop = min(k + POLL_MASK, n - 1)
+        # A loop that stopped at each descent would mispredict its branch there.
+        start, stop = k, min(k + DESCENT_BATCH, n - 1)
+        for b in range(stop - start):
+            descends[b] = x[start + b] > x[start + b + 1]
         while k < stop:
-            if x[k] <= x[k + 1]:
-                k += 1
-                continue
+            found = <const uint8_t*>memchr(&descends[k - start], 1, stop - k)
+            if found == NULL:
+                k = stop
+                break
+            k = start + (found - &descends[0])
             block = PooledBlock(x[k], x[k + 1] - x[k], 2.0, k + 2)
             while True:
                 # Entries on the right have unit weight, so they need no full join.
@@ -308,13 +319,9 @@ cdef int solve_by_buckets(
     return OK
 
 
-cdef int solve_sorted_l1(
-    const double* y,
-    const double* weights,
-    Py_ssize_t n,
-    double* out,
-    void* workspace,
-    StopToken* token=NULL,
+cdef inline int solve(
+    const double* y, const double* weights, Py_ssize_t n, double* out, void* workspace,
+    StopToken* token,
 ) noexcept nogil:
     cdef double threshold = weights[0]
     cdef Py_ssize_t i
@@ -329,6 +336,29 @@ cdef int solve_sorted_l1(
     if n > MIN_BUCKETED:
         return solve_by_buckets(y, weights, n, out, v, token)
     return solve_whole(y, weights, n, out, v, token)
+
+
+cdef avx2_void solve_avx2(
+    const double* y, const double* weights, Py_ssize_t n, double* out, void* workspace,
+    StopToken* token, int* status,
+) noexcept nogil:
+    note_avx2()
+    status[0] = solve(y, weights, n, out, workspace, token)
+
+
+cdef int solve_sorted_l1(
+    const double* y,
+    const double* weights,
+    Py_ssize_t n,
+    double* out,
+    void* workspace,
+    StopToken* token=NULL,
+) noexcept nogil:
+    cdef int status
+    if not AVX2:
+        return solve(y, weights, n, out, workspace, token)
+    solve_avx2(y, weights, n, out, workspace, token, &status)
+    return status
 
 
 def are_falling_weights(weights, Py_ssize_t n):
@@ -359,3 +389,8 @@ cdef class SortedL1Operator(LineOperator):
         void* workspace, StopToken* token
     ) noexcept nogil:
         return solve_sorted_l1(y, self.weights, n, out, workspace, token)
+
+
+def ran_avx2():
+    """Tell whether this module has run an AVX2 loop."""
+    return avx2_ran
