@@ -173,7 +173,7 @@ def comparisons() -> Iterator[Row]:
         target = 8 if n == 100 else 5 if n >= 5_000 else None
         peers = {"SciPy recipe": partial(scipy_recipe, X, lams)}
         yield from race(name, ours, peers, target=target)
-        if n in (10**4, 10**6):
+        if n >= 5_000:
             fill = partial(np.full, (len(lams), *X.shape), 1.0)
             yield beside(name, ours, "filling its output", fill)
         if n == 10**6:

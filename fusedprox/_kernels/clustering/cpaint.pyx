@@ -195,11 +195,11 @@ cdef void look_up(
     cdef Py_ssize_t start = 0, i
     cdef Entry[CACHE_LINE] line
     # Stores to memory that is not in the cache queue up, so they go a line at a time.
-    while start + CACHE_LINE + PREFETCH_DISTANCE <= n:
+    while start + OUT_PREFETCH_DISTANCE < n:
         if size > CACHED_CELLS:
             for i in range(CACHE_LINE):
                 prefetch(&table[cells[start + PREFETCH_DISTANCE + i]])
-        prefetch(&out[min(start + OUT_PREFETCH_DISTANCE, n - 1)])
+        prefetch(&out[start + OUT_PREFETCH_DISTANCE])
         for i in range(CACHE_LINE):
             line[i] = <Entry>table[cells[start + i]]
         for i in range(CACHE_LINE):
@@ -389,8 +389,9 @@ cdef int trace_column(
 cdef double* lay_out(Column* c, Arena* arena) noexcept nogil:
     # Returns the memory that the sort and the blocks share.
     cdef Py_ssize_t n = c.n, n_listed = n if n > MIN_BUCKETED else 0
+    cdef size_t sort_bytes = n * sizeof(double) + sort_workspace_bytes(n)
     cdef double* shared = <double*>take(
-        arena, 1, max(blocks_bytes(n), n * sizeof(double) + sort_workspace_bytes(n))
+        arena, 1, max(blocks_bytes(n + CACHE_LINE), sort_bytes)
     )
     c.table = <double*>take(arena, n + SPREAD_OVERRUN, sizeof(double))
     c.cells = <int32_t*>take(arena, n, sizeof(int32_t))
@@ -429,7 +430,8 @@ def trace_columns(
     cdef cnp.ndarray memory = np.empty(arena.used + 64, np.uint8)
     arena = Arena(<char*>data_or_null(memory), 0)
     cdef double* shared = lay_out(&c, &arena)
-    c.blocks = blocks_in(shared, c.n)
+    # Each array of the blocks starts on a cache line.
+    c.blocks = blocks_in(shared, (c.n + CACHE_LINE - 1) // CACHE_LINE * CACHE_LINE)
     cdef PathRequest request = PathRequest(
         data=<char*>data_or_null(X),
         row_stride=X.strides[0], column_stride=X.strides[1],

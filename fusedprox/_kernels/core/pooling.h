@@ -1,7 +1,7 @@
-/* The loops of pooling.pyx that select entries, which compilers do not vectorise. Each
- * does a prefix of its n entries, and returns its length: the caller does the rest.
- * Those with the flag `wide` need AVX2, and start with AVX-512 if it is set. Bit k % 4
- * of kept[k / 4] tells whether block k stays. */
+/* The loops of pooling.pyx that select entries, which compilers do not vectorise. Those
+ * on blocks need AVX2, and use AVX-512 if `wide` is set. They take eight blocks a step,
+ * so they may read and overwrite the eight places after the last, which BLOCKS_SKEW
+ * provides. Bit k % 8 of gone[k / 8] tells whether block k has joined the next. */
 #ifndef FUSEDPROX_POOLING_H
 #define FUSEDPROX_POOLING_H
 
@@ -49,88 +49,94 @@ FUSEDPROX_AVX2 static inline int fusedprox_blocks_pool(
     return _mm256_movemask_pd(_mm256_cmp_pd(gap, _mm256_set1_pd(lam) * rate, _CMP_NGT_UQ));
 }
 
+/* Loads once. GCC would load again at each use, which is dear across two cache lines. */
+FUSEDPROX_AVX512 static inline __m512d fusedprox_load_eight(const double *from)
+{
+    __m512d eight = _mm512_loadu_pd(from);
+    __asm__("" : "+v"(eight));
+    return eight;
+}
+
 FUSEDPROX_AVX512 static ptrdiff_t fusedprox_find_by_eights(
     const double *anchor, const double *excess, const double *weight, ptrdiff_t n,
-    double lam, uint8_t *kept, int64_t *violators, ptrdiff_t *n_violators)
+    double lam, uint8_t *gone, int64_t *violators)
 {
     __m512i places = _mm512_setr_epi64(0, 1, 2, 3, 4, 5, 6, 7);
-    ptrdiff_t k = 0, count = 0;
+    ptrdiff_t count = 0;
     fusedprox_note_avx512();
-    for (; k + 8 < n; k += 8, places += 8) {
-        __m512d left = _mm512_loadu_pd(weight + k), right = _mm512_loadu_pd(weight + k + 1);
+    for (ptrdiff_t k = 0; k < n; k += 8, places += 8) {
+        __m512d left = fusedprox_load_eight(weight + k);
+        __m512d right = fusedprox_load_eight(weight + k + 1);
         __m512d step = _mm512_loadu_pd(anchor + k + 1) - _mm512_loadu_pd(anchor + k);
         __m512d gap = step * (left * right)
             + (_mm512_loadu_pd(excess + k + 1) * left - _mm512_loadu_pd(excess + k) * right);
         __m512d rate = (left + right) * (left * right);
-        unsigned mask = _mm512_cmp_pd_mask(gap, lam * rate, _CMP_NGT_UQ);
-        *kept++ = (uint8_t)(~mask & 15);
-        *kept++ = (uint8_t)(mask >> 4 ^ 15);
+        __mmask8 mask = _mm512_cmp_pd_mask(gap, lam * rate, _CMP_NGT_UQ);
+        *gone++ = mask;
         _mm512_storeu_si512(violators + count, _mm512_maskz_compress_epi64(mask, places));
-        count += __builtin_popcount(mask);
+        count += __builtin_popcountll(mask);
     }
-    *n_violators = count;
-    return k;
+    return count;
 }
 
 FUSEDPROX_AVX512 static ptrdiff_t fusedprox_pack_by_eights(
     double *anchor, double *excess, double *weight, int64_t *end, ptrdiff_t n,
-    const uint8_t *kept, ptrdiff_t *next)
+    const uint8_t *gone, ptrdiff_t to)
 {
-    ptrdiff_t k = 0, to = *next;
-    for (; k + 8 <= n; k += 8, kept += 2) {
-        unsigned mask = kept[0] | kept[1] << 4;
+    for (ptrdiff_t k = 0; k < n; k += 8) {
+        uint64_t mask = *gone++ ^ 255;
 #define PACK(array) _mm512_storeu_si512( \
     array + to, _mm512_maskz_compress_epi64(mask, _mm512_loadu_si512(array + k)))
         PACK(anchor), PACK(excess), PACK(weight), PACK(end);
 #undef PACK
-        to += __builtin_popcount(mask);
+        to += __builtin_popcountll(mask);
     }
-    *next = to;
-    return k;
+    return to;
 }
 
+/* Lists and marks the blocks that pool with the next one, and returns their number. */
 FUSEDPROX_AVX2 static ptrdiff_t fusedprox_find_violators(
     const double *anchor, const double *excess, const double *weight, ptrdiff_t n,
-    double lam, uint8_t *kept, int64_t *violators, ptrdiff_t *n_violators, int wide)
+    double lam, uint8_t *gone, int64_t *violators, int wide)
 {
-    ptrdiff_t k = 0;
     if (wide)
-        k = fusedprox_find_by_eights(
-            anchor, excess, weight, n, lam, kept, violators, n_violators);
-    ptrdiff_t count = wide ? *n_violators : 0;
-    __m256i places = _mm256_setr_epi64x(0, 1, 2, 3) + k;
-    for (kept += k / 4; k + 4 < n; k += 4) {
-        int mask = fusedprox_blocks_pool(anchor + k, excess + k, weight + k, lam);
-        *kept++ = (uint8_t)(mask ^ 15);
-        fusedprox_store(violators + count, places, mask);
-        places = _mm256_add_epi64(places, _mm256_set1_epi64x(4));
-        count += __builtin_popcount(mask);
+        return fusedprox_find_by_eights(anchor, excess, weight, n, lam, gone, violators);
+    __m256i places = _mm256_setr_epi64x(0, 1, 2, 3);
+    ptrdiff_t count = 0;
+    for (ptrdiff_t k = 0; k < n; k += 8) {
+        int marks = 0;
+        for (ptrdiff_t i = k; i < k + 8; i += 4, places += 4) {
+            int mask = fusedprox_blocks_pool(anchor + i, excess + i, weight + i, lam);
+            fusedprox_store(violators + count, places, mask);
+            count += __builtin_popcount(mask);
+            marks = marks >> 4 | mask << 4;
+        }
+        *gone++ = (uint8_t)marks;
     }
-    *n_violators = count;
-    return k;
+    return count;
 }
 
-/* Moves the blocks that stay to the places from *next <= 0 on, and advances it. */
+/* Moves the blocks that stay to the places from `to` <= 0 on, and returns their end. */
 FUSEDPROX_AVX2 static ptrdiff_t fusedprox_pack_blocks(
     double *anchor, double *excess, double *weight, int64_t *end, ptrdiff_t n,
-    const uint8_t *kept, ptrdiff_t *next, int wide)
+    const uint8_t *gone, ptrdiff_t to, int wide)
 {
-    ptrdiff_t k = 0;
-    if (wide) k = fusedprox_pack_by_eights(anchor, excess, weight, end, n, kept, next);
-    ptrdiff_t to = *next;
-    for (kept += k / 4; k + 4 <= n; k += 4) {
-        int mask = *kept++;
-        fusedprox_store(anchor + to, fusedprox_load(anchor + k), mask);
-        fusedprox_store(excess + to, fusedprox_load(excess + k), mask);
-        fusedprox_store(weight + to, fusedprox_load(weight + k), mask);
-        fusedprox_store(end + to, fusedprox_load(end + k), mask);
-        to += __builtin_popcount(mask);
+    if (wide) return fusedprox_pack_by_eights(anchor, excess, weight, end, n, gone, to);
+    for (ptrdiff_t k = 0; k < n; k += 8) {
+        int kept = ~*gone++;
+        for (ptrdiff_t i = k; i < k + 8; i += 4, kept >>= 4) {
+            fusedprox_store(anchor + to, fusedprox_load(anchor + i), kept & 15);
+            fusedprox_store(excess + to, fusedprox_load(excess + i), kept & 15);
+            fusedprox_store(weight + to, fusedprox_load(weight + i), kept & 15);
+            fusedprox_store(end + to, fusedprox_load(end + i), kept & 15);
+            to += __builtin_popcount(kept & 15);
+        }
     }
-    *next = to;
-    return k;
+    return to;
 }
 
-/* Repeats *values up to each entry whose byte of `is_last` is 1, and then advances it. */
+/* Repeats *values up to each entry whose byte of `is_last` is 1, and then advances it.
+ * It does a prefix of the n entries, and returns its length. */
 FUSEDPROX_AVX512 static ptrdiff_t fusedprox_spread_by_eights(
     const double **values, const uint8_t *is_last, ptrdiff_t n, double *out)
 {

@@ -13,18 +13,17 @@ from libc.string cimport memset
 
 from fusedprox._kernels.core.avx2_record cimport avx2_ran, note_avx2
 from fusedprox._kernels.core.avx512 cimport avx512_ran, use_avx512
-from fusedprox._kernels.core.simd cimport use_avx2
+from fusedprox._kernels.core.simd cimport avx2_void, use_avx2
 
 
 cdef extern from "core/pooling.h" nogil:
     ptrdiff_t find_violators_avx2 "fusedprox_find_violators" (
         const double* anchor, const double* excess, const double* weight, ptrdiff_t n,
-        double lam, uint8_t* kept, int64_t* violators, ptrdiff_t* n_violators,
-        bint wide,
+        double lam, uint8_t* gone, int64_t* violators, bint wide,
     )
     ptrdiff_t pack_blocks_avx2 "fusedprox_pack_blocks" (
         double* anchor, double* excess, double* weight, int64_t* end, ptrdiff_t n,
-        const uint8_t* kept, ptrdiff_t* next, bint wide,
+        const uint8_t* gone, ptrdiff_t to, bint wide,
     )
     ptrdiff_t spread_avx512 "fusedprox_spread_by_eights" (
         const double** values, const uint8_t* is_last, ptrdiff_t n, double* out
@@ -39,7 +38,7 @@ cdef enum:
     RARE_VIOLATORS = 16
     # Fewer blocks than this go straight on the stack.
     MIN_BATCH = 128
-    KEPT_BYTES = POOL_BATCH >> 2
+    GONE_BYTES = POOL_BATCH >> 3
     SPREAD_BATCH = 2048
 
 
@@ -48,15 +47,18 @@ cdef struct PoolBatch:
     BlockArrays blocks
     Py_ssize_t n
     Py_ssize_t bottom, top  # the stack's first place, and one past its last
-    uint8_t* kept  # four bits to a byte: whether each block stays
+    uint8_t* gone  # a bit for each block: whether it has joined the next
 
 
 cdef inline bint is_kept(const PoolBatch* batch, Py_ssize_t k) noexcept nogil:
-    return batch.kept[k >> 2] >> (k & 3) & 1
+    return not batch.gone[k >> 3] >> (k & 7) & 1
 
 
-cdef inline void set_kept(PoolBatch* batch, Py_ssize_t k, int kept) noexcept nogil:
-    batch.kept[k >> 2] = batch.kept[k >> 2] & ~(1 << (k & 3)) | kept << (k & 3)
+cdef inline void set_kept(PoolBatch* batch, Py_ssize_t k, bint kept) noexcept nogil:
+    if kept:
+        batch.gone[k >> 3] &= ~(1 << (k & 7))
+    else:
+        batch.gone[k >> 3] |= 1 << (k & 7)
 
 
 cdef inline Py_ssize_t find_violators(
@@ -64,33 +66,26 @@ cdef inline Py_ssize_t find_violators(
 ) noexcept nogil:
     # Lists the blocks that pool with the next one, and keeps just the others.
     cdef BlockArrays blocks = batch.blocks
-    cdef ptrdiff_t count = 0, k
-    cdef bint pools
-    cdef ptrdiff_t done = find_violators_avx2(
-        blocks.anchor, blocks.excess, blocks.weight, batch.n, lam, batch.kept,
-        violators, &count, AVX512,
+    cdef Py_ssize_t last = batch.n - 1
+    cdef Py_ssize_t count = find_violators_avx2(
+        blocks.anchor, blocks.excess, blocks.weight, batch.n, lam, batch.gone,
+        violators, AVX512,
     )
-    batch.kept[done >> 2] = 0b1111
-    for k in range(done, batch.n - 1):
-        pools = blocks_pool(get_block(blocks, k), get_block(blocks, k + 1), lam)
-        set_kept(batch, k, not pools)
-        violators[count] = k
-        count += pools
+    # The last block stays, and the places after it hold nothing of this batch.
+    while count > 0 and violators[count - 1] >= last:
+        count -= 1
+    batch.gone[last >> 3] |= 0xFE << (last & 7) & 0xFF
+    set_kept(batch, last, True)
     return count
 
 
-cdef inline Py_ssize_t pack(const PoolBatch* batch, ptrdiff_t to) noexcept nogil:
+cdef inline Py_ssize_t pack(const PoolBatch* batch, Py_ssize_t to) noexcept nogil:
     # Moves the kept blocks to the places from `to` <= 0 on, and returns their end.
     cdef BlockArrays blocks = batch.blocks
-    cdef ptrdiff_t k
-    cdef ptrdiff_t done = pack_blocks_avx2(
-        blocks.anchor, blocks.excess, blocks.weight, blocks.end, batch.n, batch.kept,
-        &to, AVX512,
+    return pack_blocks_avx2(
+        blocks.anchor, blocks.excess, blocks.weight, blocks.end, batch.n, batch.gone,
+        to, AVX512,
     )
-    for k in range(done, batch.n):
-        put_block(blocks, to, get_block(blocks, k))
-        to += is_kept(batch, k)
-    return to
 
 
 cdef inline Py_ssize_t pool_both_ways(
@@ -127,15 +122,16 @@ cdef inline Py_ssize_t pool_both_ways(
     return k
 
 
-cdef Py_ssize_t pool_batch(
-    BlockArrays blocks, Py_ssize_t depth, Py_ssize_t start, Py_ssize_t n, double lam
+cdef avx2_void pool_batch(
+    BlockArrays blocks, Py_ssize_t* depth, Py_ssize_t start, Py_ssize_t n, double lam
 ) noexcept nogil:
-    # Pools the n blocks from `start` into the first `depth`, and returns the new depth.
-    cdef uint8_t[KEPT_BYTES] kept
+    # Pools the n blocks from `start` into the first `depth`, and updates that number.
+    cdef uint8_t[GONE_BYTES] gone
     cdef int64_t[POOL_BATCH] violators
     cdef BlockArrays row = blocks_from(blocks, start)
-    cdef PoolBatch batch = PoolBatch(row, n, -start, depth - start, &kept[0])
+    cdef PoolBatch batch = PoolBatch(row, n, -start, depth[0] - start, &gone[0])
     cdef Py_ssize_t n_violators, pooled_to, i, k
+    cdef PooledBlock both
     note_avx2()
     while True:
         n_violators = find_violators(&batch, lam, violators)
@@ -144,13 +140,15 @@ cdef Py_ssize_t pool_batch(
         # A join only deepens the violation at the next boundary, so a run pools whole.
         for i in range(n_violators):
             k = violators[i]
-            put_block(row, k + 1, joined(get_block(row, k), get_block(row, k + 1)))
+            both = joined(get_block(row, k), get_block(row, k + 1))
+            row.anchor[k + 1], row.excess[k + 1] = both.anchor, both.excess
+            row.weight[k + 1] = both.weight
         batch.n = pack(&batch, 0)
     pooled_to = pool_both_ways(&batch, 0, lam)
     for i in range(n_violators):
         if violators[i] > pooled_to:
             pooled_to = pool_both_ways(&batch, violators[i], lam)
-    return start + pack(&batch, batch.top)
+    depth[0] = start + pack(&batch, batch.top)
 
 
 cdef Py_ssize_t pool_in_turn(
@@ -189,7 +187,7 @@ cdef Py_ssize_t pool_blocks(
     cdef Py_ssize_t k = depth, size
     while AVX2 and n - k >= MIN_BATCH:
         size = min(n - k, POOL_BATCH)
-        depth = pool_batch(blocks, depth, k, size, lam)
+        pool_batch(blocks, &depth, k, size, lam)
         k += size
     return pool_in_turn(blocks, depth, k, n, lam) if k < n else depth
 

@@ -89,6 +89,14 @@ cdef inline void fill_values(
     cdef Py_ssize_t start = 0, stop, b
     # A lone block stays at its mean, and lam may then be infinite.
     lam = lam * weights.unit if n > 1 else 0.0
+    if weights.values == NULL and blocks.end[n - 1] == total:
+        # The ends count the entries, so they are the running sum of the weights.
+        for b in range(n):
+            values[b] = blocks.anchor[b] + (
+                blocks.excess[b] / blocks.weight[b]
+                + lam * ((total + blocks.weight[b]) - 2.0 * <int32_t>blocks.end[b])
+            )
+        return
     while start < n:
         # The first loop leaves in `values` the weight below each block, two blocks a
         # step. It stands apart so that the divisions of the second vectorise.
