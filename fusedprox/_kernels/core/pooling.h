@@ -156,8 +156,8 @@ FUSEDPROX_AVX512 static ptrdiff_t fusedprox_spread_by_eights(
 }
 #else
 #define fusedprox_spread_by_eights(...) 0
-#define fusedprox_find_violators(...) 0
-#define fusedprox_pack_blocks(...) 0
+#define fusedprox_find_violators(anchor, ...) ((void)(anchor), 0)
+#define fusedprox_pack_blocks(anchor, excess, weight, end, n, ...) ((void)(anchor), n)
 #endif
 
 #endif
