@@ -147,6 +147,7 @@ cdef Py_ssize_t relabel_all(Network net, Search* search, bint short) noexcept no
             if done + 8 < count:
                 prefetch(&net.first[queue[done + 8]])
                 prefetch(&net.links[net.first[queue[done + 4]]])
+                prefetch(&net.links[net.first[queue[done + 4] + 1]])
             v = queue[done]
             start = net.first[v] + n_read
             stop = min(net.first[v + 1], start + BATCH)
@@ -159,6 +160,9 @@ cdef Py_ssize_t relabel_all(Network net, Search* search, bint short) noexcept no
                 done, n_read = done + 1, 0
                 if done & POLL_MASK == 0 and interrupted(search.token):
                     return INTERRUPTED
+        for k in range(n_listed):
+            prefetch(&net.flow[listed[k].arc >> 1])
+            prefetch(&net.excess[listed[k].head])
         for k in range(n_listed):
             w = listed[k].head
             fresh = arc_residual(&net, listed[k].arc ^ toward) > threshold
