@@ -20,7 +20,8 @@ from fusedprox._kernels.flow.maxflow cimport (
 )
 from fusedprox._kernels.graph_tv.exact_part cimport ExactStage
 from fusedprox._kernels.graph_tv.exact_stage cimport (
-    MIN_ROUGH_SIZE, exact_init, find_regions, join_ties, lower_unweighted, raise_bound,
+    MIN_LEVEL_SET_SIZE, exact_init, find_regions, join_ties, lower_unweighted,
+    raise_bound,
 )
 from fusedprox._kernels.graph_tv.problem cimport (
     FAR_DATA, FOREST, SAME_DATA, DataChange, Problem, Workers, problem_init,
@@ -41,12 +42,12 @@ cdef enum:
 cdef double VANISHING = 1e-40
 # With this share of full edges the regions are tiny, and a step in lam changes few.
 cdef double MOSTLY_FULL = 0.75
-# While the bound on lam_max grows by the first factor, the sweeps alone find the next
-# set. Below the second, a minimum cut alone does.
-cdef double MIN_ROUGH_GROWTH = 1.5, MIN_GROWTH = 1.1
+# While the bound on lam_max grows by the first factor, a few sweeps find the next set.
+# Below the second, sweeps no longer pay, and minimum cuts alone do.
+cdef double MIN_ROUGH_GROWTH = 1.5, MIN_GROWTH = 1.05
 # Sweeps aim at this share of the bound. At lam_max itself no step is left to hold the
 # cut full, and a maximum flow is slow to fill it again.
-cdef double SWEEP_MARGIN = 0.98
+cdef double SWEEP_MARGIN = 0.96
 
 
 cdef struct Engine:
@@ -188,10 +189,11 @@ cdef int find_lam_max(
     # finitely many. It ends when the minimum cut at the bound itself finds none.
     cdef Problem* problem = &engine.problem
     cdef Py_ssize_t n = problem.net.n_nodes
-    cdef double bound = 0, lam = 0
+    cdef double bound = 0, last_bound, lam = 0
     cdef bint has_sweeps = problem.shape != FOREST, is_far = False
-    cdef bint roughly = has_sweeps and n >= MIN_ROUGH_SIZE
-    cdef double margin = SWEEP_MARGIN if roughly else 1
+    # On a large graph, the set that follows sweeps is a level set of their values.
+    cdef bint is_large = has_sweeps and n >= MIN_LEVEL_SET_SIZE
+    cdef bint roughly = is_large, by_level = is_large
     cdef Start start
     set_data(problem, y)
     engine.cold = True
@@ -206,13 +208,15 @@ cdef int find_lam_max(
             if warm_start(engine, start, roughly, workers) != OK:
                 return abandon(engine)
             engine.cold = False
-        if raise_bound(&engine.exact, &bound, roughly, workers.token) != OK:
+        last_bound = bound
+        if raise_bound(&engine.exact, &bound, by_level, workers.token) != OK:
             return abandon(engine)
-        if bound <= lam and not roughly:
+        if bound <= lam and not by_level:
             break
-        is_far = has_sweeps and bound > 0 and (roughly or bound > MIN_GROWTH * lam)
+        is_far = has_sweeps and bound > (0 if roughly else MIN_GROWTH * last_bound)
         roughly &= bound > MIN_ROUGH_GROWTH * lam
-        lam = bound * margin if is_far else bound
+        by_level = is_far and is_large
+        lam = bound * SWEEP_MARGIN if by_level else bound
     engine.cold = True
     lam_max[0] = bound
     return OK

@@ -3,7 +3,7 @@ from fusedprox._kernels.graph_tv.exact_part cimport ExactStage
 from fusedprox._kernels.graph_tv.problem cimport Problem, Workers
 
 cdef enum:
-    MIN_ROUGH_SIZE = 2048  # nodes: with fewer, a cut is as quick as an estimate
+    MIN_LEVEL_SET_SIZE = 2048  # nodes: with fewer, a cut is as quick as an estimate
 
 
 # Returns a Status. `exact` starts zeroed, and its arena is the caller's to free.
@@ -20,8 +20,8 @@ cdef void join_ties(ExactStage* exact) noexcept nogil
 cdef void lower_unweighted(ExactStage* exact) noexcept nogil
 
 # One step of Dinkelbach's method: raises `lam` to the largest ratio of supply to
-# boundary weight among the components' minimum cuts. With `roughly`, a large component
+# boundary weight among the components' minimum cuts. With `by_level`, a large component
 # offers the best level set of `value` instead. Returns a Status.
 cdef int raise_bound(
-    ExactStage* exact, double* lam, bint roughly, StopToken* token
+    ExactStage* exact, double* lam, bint by_level, StopToken* token
 ) noexcept nogil

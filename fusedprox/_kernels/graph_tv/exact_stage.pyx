@@ -393,7 +393,7 @@ cdef Py_ssize_t split_at_best_level(
 
 
 cdef int raise_bound(
-    ExactStage* exact, double* lam, bint roughly, StopToken* token
+    ExactStage* exact, double* lam, bint by_level, StopToken* token
 ) noexcept nogil:
     # lam_max is the largest such ratio of any set of nodes, at its component's mean. At
     # any lower lam, the minimum cut at that mean is a set with a higher ratio than lam.
@@ -401,7 +401,7 @@ cdef int raise_bound(
     cdef Py_ssize_t low = 0, high, count, n = guess_parts(exact, False)
     while low < n:
         high = exact.part_end[low]
-        if roughly and high - low >= MIN_ROUGH_SIZE:
+        if by_level and high - low >= MIN_LEVEL_SET_SIZE:
             count = split_at_best_level(exact, exact.order + low, high - low)
         elif solve_part(exact, low, high, token) == OK:
             count = exact.part_end[low] - low
