@@ -4,6 +4,9 @@
 
 #include "core/simd.h"
 
+#ifdef __GNUC__
+__attribute__((unused))
+#endif
 static int fusedprox_avx512_ran;
 
 #ifdef FUSEDPROX_BUILDS_AVX2
@@ -17,6 +20,7 @@ static inline int fusedprox_use_avx512(void)
         && !(disabled && disabled[0] == '1');
 }
 #else
+#define FUSEDPROX_AVX512
 #define fusedprox_use_avx512() 0
 #endif
 

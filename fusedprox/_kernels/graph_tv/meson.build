@@ -6,6 +6,7 @@ modules = [
   'problem',
   'threads',
   'warm_copy',
+  'warm_diagonals',
   'warm_forest',
   'warm_lines',
   'warm_start',

@@ -5,7 +5,6 @@ from fusedprox._kernels.graph_tv.warm_sweeps cimport Layout, Sweeps
 # What a sample of the edges shows.
 cdef struct SweepSurvey:
     Py_ssize_t n_full
-    double limit  # the mean capacity
     double noise, slack  # the mean step and slack of the edges that are not full
     double clear  # the share of the full edges whose step is far above the noise
 

@@ -2,28 +2,28 @@
 
 The copy's units are the data's spread and the mean sample weight.
 
-For sweeps of edges, the nodes are cut into bands such that no edge skips one. An even
-chunk c has the edges within bands c and c + 1, and an odd chunk those that join band c
-to band c + 1.
+For sweeps of edges, the nodes are cut into bands such that no edge skips one. On a
+lattice, an even chunk c has the edges within bands c and c + 1, and an odd chunk those
+that join band c to band c + 1. warm_diagonals.pyx has the chunks of other graphs.
 """
 
 from libc.float cimport DBL_MIN
 from libc.math cimport fabsf
-from libc.stdint cimport int32_t, uint32_t
+from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
 
 from fusedprox._kernels.core.arena cimport Arena, arena_allocate, take
 from fusedprox._kernels.core.status cimport NO_MEMORY, OK
 from fusedprox._kernels.flow.maxflow cimport Network, arc_capacity, degree
 from fusedprox._kernels.graph_tv.problem cimport LATTICE, weight_of
+from fusedprox._kernels.graph_tv.warm_diagonals cimport assign_diagonals
 from fusedprox._kernels.graph_tv.warm_lines cimport assign_line_slots, find_axes
 from fusedprox._kernels.graph_tv.warm_sweeps cimport (
-    BY_EDGES, BY_LINES, SHARING_NODES, EdgeRun, clipped, place_of,
+    BY_EDGES, BY_LINES, EdgeRun, Places, clipped, place_of,
 )
 
 cdef enum:
     MIN_BAND = 256  # with fewer nodes, runs are too short for vector instructions
-    N_COLOURS = 32  # the bits of a mask
     N_SURVEYED = 2048
     # With momentum, full updates on all the edges of a node of higher degree diverge.
     MAX_STABLE_DEGREE = 24
@@ -48,15 +48,16 @@ cdef inline Py_ssize_t add_runs(
     Py_ssize_t start, Py_ssize_t stop,
 ) noexcept nogil:
     # Adds the edges at offset k whose tails are start..stop, or just counts them.
-    cdef Py_ssize_t tail, place, odd_start = sweeps.odd_start
+    cdef Py_ssize_t tail, place
     for tail in range(start, min(start + 2, stop)):
         if sweeps.runs != NULL:
-            place = place_of(odd_start, tail)
+            place = place_of(sweeps.places, tail)
             sweeps.runs[count] = EdgeRun(
-                <int32_t>(2 * odd_start * k + place),
+                <int32_t>(sweeps.n_places * k + place),
                 <int32_t>place,
-                <int32_t>place_of(odd_start, tail + problem.offsets[k]),
+                <int32_t>place_of(sweeps.places, tail + problem.offsets[k]),
                 <int32_t>((stop - tail + 1) // 2),
+                1,
             )
         count += 1
     return count
@@ -97,66 +98,13 @@ cdef Py_ssize_t list_runs(Sweeps* sweeps, const Problem* problem) noexcept nogil
 cdef void assign_lattice_slots(Sweeps* sweeps, const Problem* problem) noexcept nogil:
     # A slot that gets no edge keeps the limit zero.
     cdef const int32_t* ends = problem.ends
-    cdef Py_ssize_t e, k, odd_start = sweeps.odd_start
+    cdef Places places = sweeps.places
+    cdef Py_ssize_t e, k
     for e in range(problem.net.n_edges):
         k = 0
         while problem.offsets[k] != ends[2 * e + 1] - ends[2 * e]:
             k += 1
-        sweeps.slot[e] = <int32_t>(2 * odd_start * k + place_of(odd_start, ends[2 * e]))
-
-
-cdef inline int lowest_bit(uint32_t bits) noexcept nogil:
-    # Returns its position, which is read from the exponent of a float.
-    cdef float power = <float>(bits & -bits)
-    cdef uint32_t pattern
-    memcpy(&pattern, &power, sizeof(float))
-    return <int>(pattern >> 23) - 127
-
-
-cdef void assign_coloured_slots(Sweeps* sweeps, Problem* problem) noexcept nogil:
-    # A chunk has a run for each colour, and the edges of one colour share no node,
-    # except that the last colour takes all that fit no other.
-    cdef const int32_t* ends = problem.ends
-    cdef uint32_t* used = <uint32_t*>problem.net.queue  # each node's colours, as bits
-    cdef Py_ssize_t n = problem.net.n_nodes, m = problem.net.n_edges
-    cdef Py_ssize_t e = 0, first, k, _band, stop = 0, reach = 0, n_runs = 0
-    cdef bint is_last
-    cdef int32_t cursor[2 * N_COLOURS + 1]
-    cdef int32_t tail, head, key
-    cdef uint32_t last = <uint32_t>1 << (N_COLOURS - 1), available
-    memset(used, 0, n * sizeof(uint32_t))
-    while stop < n:
-        first = e
-        for _band in range(2):
-            stop = max(stop + MIN_BAND, reach + 1)
-            while e < m and ends[2 * e] < stop:
-                reach = max(reach, ends[2 * e + 1])
-                e += 1
-        memset(cursor, 0, sizeof(cursor))
-        for k in range(first, e):
-            tail, head = ends[2 * k], ends[2 * k + 1]
-            available = ~(used[tail] | used[head]) | last
-            used[tail] |= available & -available
-            used[head] |= available & -available
-            key = lowest_bit(available) + N_COLOURS * (head >= stop)
-            sweeps.slot[k] = key
-            cursor[key + 1] += 1
-        cursor[0] = <int32_t>first
-        for k in range(2 * N_COLOURS):
-            is_last = k % N_COLOURS == N_COLOURS - 1
-            tail = SHARING_NODES * is_last
-            sweeps.runs[n_runs] = EdgeRun(cursor[k], tail, 0, cursor[k + 1])
-            n_runs += cursor[k + 1] > 0
-            cursor[k + 1] += cursor[k]
-            if is_last:
-                sweeps.n_chunks += 1
-                sweeps.chunk_start[sweeps.n_chunks] = <int32_t>n_runs
-        sweeps.node_start[sweeps.n_chunks // 2] = <int32_t>min(stop, n)
-        for k in range(first, e):
-            key = sweeps.slot[k]
-            sweeps.slot[k] = cursor[key]
-            memcpy(sweeps.ends + 2 * cursor[key], ends + 2 * k, 2 * sizeof(int32_t))
-            cursor[key] += 1
+        sweeps.slot[e] = <int32_t>(sweeps.n_places * k + place_of(places, ends[2 * e]))
 
 
 cdef void lay_out(
@@ -184,11 +132,11 @@ cdef void lay_out(
         sweeps.gain = <float*>take(arena, sweeps.n_slots, sizeof(float))
     sweeps.data = <float*>take(arena, sweeps.n_places, sizeof(float))
     if problem.shape == LATTICE:
-        sweeps.runs = <EdgeRun*>take(arena, sweeps.max_runs, sizeof(EdgeRun))
         sweeps.line_workspace = take(arena, line_bytes, 1)
     else:
-        sweeps.runs = <EdgeRun*>take(arena, max_chunks * N_COLOURS, sizeof(EdgeRun))
-        sweeps.ends = <int32_t*>take(arena, 2 * sweeps.n_slots, sizeof(int32_t))
+        sweeps.heads = <int32_t*>take(arena, sweeps.n_slots, sizeof(int32_t))
+        sweeps.places.table = <int32_t*>take(arena, sweeps.n_places, sizeof(int32_t))
+    sweeps.runs = <EdgeRun*>take(arena, sweeps.max_runs, sizeof(EdgeRun))
 
 
 cdef inline float curvature(
@@ -198,14 +146,14 @@ cdef inline float curvature(
     damping *= 1 / <float>MAX_STABLE_DEGREE
     if sweeps.inverse_weight == NULL:
         return damping
-    return damping * sweeps.inverse_weight[place_of(sweeps.odd_start, v)]
+    return damping * sweeps.inverse_weight[place_of(sweeps.places, v)]
 
 
 cdef void assign_weights(Sweeps* sweeps, const Problem* problem) noexcept nogil:
     cdef Py_ssize_t v
     for v in range(problem.net.n_nodes if sweeps.inverse_weight != NULL else 0):
         sweeps.is_padded |= padded_weight(problem, v) > weight_of(problem, v)
-        sweeps.inverse_weight[place_of(sweeps.odd_start, v)] = <float>max(
+        sweeps.inverse_weight[place_of(sweeps.places, v)] = <float>max(
             problem.mean_weight / padded_weight(problem, v), 1 / RANGE
         )
 
@@ -224,10 +172,10 @@ cdef void assign_gains(Sweeps* sweeps, const Problem* problem) noexcept nogil:
 cdef int sweeps_init(Sweeps* sweeps, Problem* problem) noexcept nogil:
     cdef Py_ssize_t v, n = problem.net.n_nodes, line_bytes = 0
     cdef bint is_damped = False
-    sweeps.n_slots, sweeps.n_places = problem.net.n_edges, n
+    sweeps.n_slots, sweeps.n_places, sweeps.max_runs = problem.net.n_edges, n, n
     if problem.shape == LATTICE:
-        sweeps.odd_start = ((n + 1) // 2 + 15) // 16 * 16 + 80
-        sweeps.n_places = 2 * sweeps.odd_start
+        sweeps.places.odd_start = ((n + 1) // 2 + 15) // 16 * 16 + 80
+        sweeps.n_places = 2 * sweeps.places.odd_start
         sweeps.n_slots = sweeps.n_places * problem.n_offsets
         sweeps.max_runs = list_runs(sweeps, problem)
         line_bytes = find_axes(sweeps, problem)
@@ -243,7 +191,7 @@ cdef int sweeps_init(Sweeps* sweeps, Problem* problem) noexcept nogil:
     if problem.shape == LATTICE:
         list_runs(sweeps, problem)
     else:
-        assign_coloured_slots(sweeps, problem)
+        assign_diagonals(sweeps, problem)
         assign_weights(sweeps, problem)
         assign_gains(sweeps, problem)
         sweeps.layout = BY_EDGES
@@ -256,7 +204,7 @@ cdef void choose_layout(
     if layout == sweeps.layout:
         return
     sweeps.layout = layout
-    sweeps.odd_start = 0 if layout == BY_LINES else sweeps.n_places // 2
+    sweeps.places.odd_start = 0 if layout == BY_LINES else sweeps.n_places // 2
     memset(sweeps.limit, 0, sweeps.n_slots * sizeof(float))
     assign_weights(sweeps, problem)
     if layout == BY_LINES:
@@ -305,7 +253,8 @@ cdef void load(
     cdef const int32_t* ends = problem.ends
     cdef const double* flow = problem.net.flow
     choose_layout(sweeps, problem, layout)
-    cdef Py_ssize_t e, v, place, odd_start = sweeps.odd_start, m = problem.net.n_edges
+    cdef Places places = sweeps.places
+    cdef Py_ssize_t e, v, place, m = problem.net.n_edges
     cdef double scale = 1 / max(problem.spread * problem.mean_weight, DBL_MIN), capacity
     cdef float share, limit, y
     cdef float* x = sweeps.x[0]
@@ -319,10 +268,10 @@ cdef void load(
             # As a share, so that a full edge stays full whatever became of its limit.
             share = clipped(<float>(flow[e] / capacity) * limit, limit)
             sweeps.flow[0][sweeps.slot[e]] = share
-            x[place_of(odd_start, ends[2 * e])] += share
-            x[place_of(odd_start, ends[2 * e + 1])] -= share
+            x[place_of(places, ends[2 * e])] += share
+            x[place_of(places, ends[2 * e + 1])] -= share
     for v in range(problem.net.n_nodes):
-        place, y = place_of(odd_start, v), scaled(problem, problem.y[v])
+        place, y = place_of(places, v), scaled(problem, problem.y[v])
         if sweeps.is_padded:
             value[v] = y if cold else scaled(problem, value[v])
             y += <float>(padding_of(problem, v) * (value[v] - y))
@@ -339,7 +288,7 @@ cdef void move_padding(
     cdef Py_ssize_t v, place
     cdef float x, shift
     for v in range(problem.net.n_nodes):
-        place = place_of(sweeps.odd_start, v)
+        place = place_of(sweeps.places, v)
         x = sweeps.x[0][place]
         shift = <float>(padding_of(problem, v) * (x - anchor[v]))
         anchor[v] = x
@@ -353,7 +302,7 @@ cdef void load_data(Sweeps* sweeps, const Problem* problem) noexcept nogil:
     memset(sweeps.data, 0, sweeps.n_places * sizeof(float))
     for v in range(problem.net.n_nodes):
         own = 1 - padding_of(problem, v) if sweeps.is_padded else 1
-        sweeps.data[place_of(sweeps.odd_start, v)] = <float>(
+        sweeps.data[place_of(sweeps.places, v)] = <float>(
             own * (scaled(problem, problem.y[v]) - 1)
         )
 
@@ -370,20 +319,21 @@ cdef void store(const Sweeps* sweeps, Problem* problem, double* value) noexcept 
     cdef const int32_t* ends = problem.ends
     cdef const float* x = sweeps.x[0]
     cdef const float* flow = sweeps.flow[0]
-    cdef Py_ssize_t e, v, odd_start = sweeps.odd_start
+    cdef Places places = sweeps.places
+    cdef Py_ssize_t e, v
     cdef float share, limit, drop
     cdef double capacity
     cdef double[2] backing = [1 - 1e-9, 1.0]
     for e in range(problem.net.n_edges):
         limit = sweeps.limit[sweeps.slot[e]]
         share = clipped(flow[sweeps.slot[e]], limit) / limit
-        drop = x[place_of(odd_start, ends[2 * e])]
-        drop -= x[place_of(odd_start, ends[2 * e + 1])]
+        drop = x[place_of(places, ends[2 * e])]
+        drop -= x[place_of(places, ends[2 * e + 1])]
         capacity = capacity_of(problem, e)
         problem.net.flow[e] = share * backing[share * drop > 0] * capacity
     for v in range(problem.net.n_nodes if value != NULL else 0):
         value[v] = problem.centre + problem.spread * (
-            clipped(x[place_of(odd_start, v)], RANGE) - 1
+            clipped(x[place_of(places, v)], RANGE) - 1
         )
 
 
@@ -406,19 +356,18 @@ cdef SweepSurvey survey_of(const Sweeps* sweeps, const Problem* problem) noexcep
     cdef const float* x = sweeps.x[0]
     cdef Py_ssize_t e = 0, m = problem.net.n_edges, n_open = 0, n_full = 0, n_clear = 0
     cdef Py_ssize_t k, stride = survey_stride(problem)
-    cdef double noise = 0, total_slack = 0, total_limit = 0
+    cdef double noise = 0, total_slack = 0
     cdef float drop, slack
     cdef float[N_SURVEYED + 1] drops
     while e < m:
         slack = sweeps.limit[sweeps.slot[e]] - fabsf(sweeps.flow[0][sweeps.slot[e]])
         drops[n_full] = drops[N_SURVEYED - n_open] = fabsf(
-            x[place_of(sweeps.odd_start, problem.ends[2 * e])]
-            - x[place_of(sweeps.odd_start, problem.ends[2 * e + 1])]
+            x[place_of(sweeps.places, problem.ends[2 * e])]
+            - x[place_of(sweeps.places, problem.ends[2 * e + 1])]
         )
         n_full += slack <= 0
         n_open += slack > 0
         total_slack += slack
-        total_limit += sweeps.limit[sweeps.slot[e]]
         e += stride
     for k in range(n_open):
         noise += drops[N_SURVEYED - k]
@@ -428,7 +377,6 @@ cdef SweepSurvey survey_of(const Sweeps* sweeps, const Problem* problem) noexcep
         n_clear += drops[k] > drop
     return SweepSurvey(
         n_full=n_full,
-        limit=total_limit / max(n_open + n_full, 1),
         noise=noise,
         slack=total_slack / max(n_open, 1),
         clear=n_clear / max(n_full, 1.0),

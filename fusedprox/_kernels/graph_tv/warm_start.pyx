@@ -68,7 +68,7 @@ cdef struct Tuning:
     double max_growth  # of the noise, before it is taken for divergence
 
 
-# Irregular graphs bear less over-relaxation, and their sweeps cost four times as much.
+# Irregular graphs bear less over-relaxation, and their sweeps cost far more.
 cdef Tuning ON_LATTICE = Tuning(1.25, 0.8, 2, 2)
 cdef Tuning ELSEWHERE = Tuning(1.1, 0.5, 1, 2)
 # At a large lam those omegas make short waves grow beside the full edges, and long
@@ -93,7 +93,7 @@ cdef int follow_lam(
     double length, Momentum* momentum, const Workers* workers,
 ) noexcept nogil:
     # Takes lam from that share of its target to all of it, and slows towards the end.
-    cdef double factor = 1, last_factor, left
+    cdef double factor = 1, last_factor, left, limit = mean_limit(problem)
     cdef SweepSurvey survey
     load_data(sweeps, problem)
     while sweeps.n_sweeps < length:
@@ -106,7 +106,7 @@ cdef int follow_lam(
         if sweeps.is_padded:
             move_padding(sweeps, problem, anchor)
         survey = survey_of(sweeps, problem)
-        if left > 0 and survey.n_full == 0 and survey.slack > IDLE * survey.limit:
+        if left > 0 and survey.n_full == 0 and survey.slack > IDLE * limit:
             # There are no cuts to follow, and plain sweeps from no flow are quicker.
             load(sweeps, problem, BY_EDGES, anchor, True)
             momentum.age = 0
@@ -138,12 +138,12 @@ cdef bint suits_lines(const Sweeps* sweeps, const Problem* problem) noexcept nog
 
 
 cdef bint are_lines_done(
-    SweepSurvey survey, double n, Py_ssize_t n_idle_sweeps
+    SweepSurvey survey, double n, double limit, Py_ssize_t n_idle_sweeps
 ) noexcept nogil:
     # They converge so fast that it pays to go on until single precision is spent.
     if survey.n_full == 0 and survey.noise * n < survey.slack:
         return True
-    cdef double floor = max(FLOOR, FLOW_ROUNDING * survey.limit)
+    cdef double floor = max(FLOOR, FLOW_ROUNDING * limit)
     if n_idle_sweeps >= MAX_IDLE_SWEEPS:
         floor *= FLOOR_MARGIN
     return survey.noise < floor
@@ -162,7 +162,7 @@ cdef int sweep_lines(
     cdef Py_ssize_t n = problem.net.n_nodes
     cdef Momentum momentum = Momentum(0, MAX_AGE, 1)
     cdef SweepSurvey survey
-    cdef double first_noise = 0, least_noise = INFINITY
+    cdef double first_noise = 0, least_noise = INFINITY, limit = mean_limit(problem)
     cdef Py_ssize_t last_gain = 0  # the sweep at which the noise was least
     while sweeps.n_sweeps < (ROUGH_LINE_SWEEPS if roughly else MAX_LINE_SWEEPS):
         if run_line_sweeps(sweeps, LINE_BATCH, &momentum, workers) != OK:
@@ -170,7 +170,7 @@ cdef int sweep_lines(
         survey = survey_of(sweeps, problem)
         if survey.noise < least_noise:
             least_noise, last_gain = survey.noise, sweeps.n_sweeps
-        if are_lines_done(survey, n, sweeps.n_sweeps - last_gain):
+        if are_lines_done(survey, n, limit, sweeps.n_sweeps - last_gain):
             break
         if sweeps.n_sweeps == LINE_BATCH:
             first_noise = max(survey.noise, MIN_FIRST_NOISE)

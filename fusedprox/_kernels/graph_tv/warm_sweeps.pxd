@@ -7,11 +7,13 @@ from fusedprox._kernels.graph_tv.problem cimport Workers
 cdef extern from "graph_tv/warm_vector.h" nogil:
     ctypedef float* unaliased "float *__restrict"
     ctypedef void avx512_void "FUSEDPROX_AVX512 void"  # as `avx2_void`
+    # A flag on the first of N_LANES heads, whose edges must be taken one by one.
+    const int32_t SHARES_NODES "FUSEDPROX_SHARES_NODES"
 
 cdef enum:
     MAX_AXES = 4  # of a box that is swept by lines
     MAX_DEPTH = 16  # the sweeps that one pass over memory makes
-    SHARING_NODES = -1
+    N_LANES = 8  # the edges of an irregular graph that a vector holds
 
 # Which sweeps the slots and places are assigned for.
 cdef enum Layout:
@@ -25,11 +27,18 @@ cdef enum Vectors:
     AVX512
 
 
-# Edges in consecutive slots that share no node. On a lattice their tails are
-# consecutive in `x`, as are their heads. Elsewhere `ends` has them, and `tail` is
-# SHARING_NODES if the edges may share nodes after all.
+# Edges in consecutive slots whose tails are consecutive in `x`. On a lattice their
+# heads are too, and they share no node. Elsewhere `heads` has those, and the next
+# slots may hold further diagonals with the same tails.
 cdef struct EdgeRun:
-    int32_t slot, tail, head, length
+    int32_t slot, tail, head, length, n_diagonals
+
+
+# Where the nodes are in `x`. Read it through `place_of`.
+cdef struct Places:
+    # For single edges of a lattice, `x` has the even nodes, and from here the odd.
+    Py_ssize_t odd_start
+    int32_t* table  # NULL on a lattice
 
 
 # An axis of a box. Each of its lines has `length` nodes, which are `stride` apart.
@@ -42,8 +51,7 @@ cdef struct Axis:
 # with the chunks on either side. Chunk 2c has nodes node_start[c]..node_start[c + 1].
 cdef struct Sweeps:
     Py_ssize_t n_slots, n_places, n_chunks, max_runs
-    # For single edges of a lattice, `x` has the even nodes, and from here the odd.
-    Py_ssize_t odd_start
+    Places places
     Layout layout
     Py_ssize_t n_axes  # 0 unless the graph is a box
     bint lines_stalled  # since the last cold start
@@ -64,7 +72,7 @@ cdef struct Sweeps:
     int32_t* chunk_start
     int32_t* node_start
     EdgeRun* runs
-    int32_t* ends  # two for each slot; NULL on a lattice
+    int32_t* heads  # the place of each slot's head; NULL on a lattice
     Arena arena
 
 
@@ -96,9 +104,11 @@ cdef inline void extrapolate(
         next[i] = last[i] + momentum * (last[i] - next[i])
 
 
-cdef inline Py_ssize_t place_of(Py_ssize_t odd_start, Py_ssize_t v) noexcept nogil:
+cdef inline Py_ssize_t place_of(Places places, Py_ssize_t v) noexcept nogil:
+    if places.table != NULL:
+        return places.table[v]
     # With even and odd nodes apart, edges v -- v + 1 form runs like any others.
-    return (v >> 1) + (v & 1) * odd_start if odd_start else v
+    return (v >> 1) + (v & 1) * places.odd_start if places.odd_start else v
 
 
 cdef inline float clipped(float value, float limit) noexcept nogil:

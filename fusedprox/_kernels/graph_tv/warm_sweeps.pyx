@@ -12,6 +12,7 @@ warm_vector.h has the vector forms that compilers do not find. They must give th
 bits, so change both or neither.
 """
 
+from fusedprox._kernels.core.avx512 cimport use_avx512
 from fusedprox._kernels.core.interrupt cimport StopToken, interrupted
 from fusedprox._kernels.core.simd cimport avx2_void, use_avx2
 from fusedprox._kernels.core.status cimport INTERRUPTED, OK
@@ -27,13 +28,13 @@ cdef extern from "graph_tv/warm_vector.h" nogil:
         Py_ssize_t length
         float omega, momentum
 
-    bint use_avx512 "fusedprox_use_avx512" ()
     void relax_lattice_avx512 "fusedprox_relax_lattice_avx512" (
         const RunArrays* edges, float* x, const float* inverse_weight, Py_ssize_t tails,
         Py_ssize_t heads,
     )
-    Py_ssize_t relax_pairs_avx2 "fusedprox_relax_pairs_avx2" (
-        const RunArrays* edges, float* x, const float* inverse, const int32_t* ends
+    Py_ssize_t relax_diagonal_avx2 "fusedprox_relax_diagonal_avx2" (
+        const RunArrays* edges, float* x, const float* inverse_weight, Py_ssize_t tails,
+        const int32_t* heads, Py_ssize_t start,
     )
 
 
@@ -93,15 +94,15 @@ cdef inline void relax_lattice(
         )
 
 
-cdef inline void relax_pairs(
-    RunArrays edges, float* x, const float* inverse, const int32_t* ends,
-    Py_ssize_t done,
+cdef inline void relax_in_turn(
+    RunArrays edges, float* x, const float* inverse, Py_ssize_t tails,
+    const int32_t* heads, Py_ssize_t start, Py_ssize_t stop,
 ) noexcept nogil:
-    # The same update, on edges that may share nodes, but for the first `done`.
+    # The same update, on the edges start..stop of a diagonal, which may share nodes.
     cdef Py_ssize_t i, tail, head
     cdef float gain = edges.omega / 2, carried, moved
-    for i in range(done, edges.length):
-        tail, head = ends[2 * i], ends[2 * i + 1]
+    for i in range(start, stop):
+        tail, head = tails + i, heads[i] & ~SHARES_NODES
         if edges.gains != NULL:
             gain = edges.omega * edges.gains[i]
         carried = edges.momentum * (edges.last[i] - edges.next[i])
@@ -112,24 +113,46 @@ cdef inline void relax_pairs(
         x[head] += moved if inverse == NULL else moved * inverse[head]
 
 
+cdef inline Vectors relax_diagonals(
+    RunArrays edges, float* x, const float* inverse, const int32_t* heads, EdgeRun run,
+    Vectors vectors,
+) noexcept nogil:
+    # `edges` and `heads` start at the run's first slot.
+    cdef Py_ssize_t _diagonal, start, stop
+    if run.length < N_LANES:
+        vectors = PORTABLE
+    for _diagonal in range(run.n_diagonals):
+        start, stop = 0, run.length
+        while start < run.length:
+            if vectors != PORTABLE:
+                start = relax_diagonal_avx2(&edges, x, inverse, run.tail, heads, start)
+                stop = min(start + N_LANES, run.length)
+            relax_in_turn(edges, x, inverse, run.tail, heads, start, stop)
+            start = stop
+        edges.last += run.length
+        edges.next += run.length
+        edges.limit += run.length
+        if edges.gains != NULL:
+            edges.gains += run.length
+        heads += run.length
+    return vectors
+
+
 cdef inline Vectors relax_run(
     const Sweeps* sweeps, EdgeRun run, SweepStep step, Vectors vectors
 ) noexcept nogil:
     # Returns the loop that did the work, for the tests of the fallbacks.
     cdef float* x = sweeps.x[1 - step.parity]
-    cdef Py_ssize_t done = 0
     cdef RunArrays edges = RunArrays(
         sweeps.flow[step.parity] + run.slot, sweeps.flow[1 - step.parity] + run.slot,
         sweeps.limit + run.slot, NULL, run.length, step.omega, step.momentum,
     )
     if sweeps.gain != NULL:
         edges.gains = sweeps.gain + run.slot
-    if sweeps.ends != NULL:
-        ends = sweeps.ends + 2 * run.slot
-        if vectors != PORTABLE and run.tail != SHARING_NODES:
-            done = relax_pairs_avx2(&edges, x, sweeps.inverse_weight, ends)
-        relax_pairs(edges, x, sweeps.inverse_weight, ends, done)
-        return AVX2 if done else PORTABLE
+    if sweeps.heads != NULL:
+        return relax_diagonals(
+            edges, x, sweeps.inverse_weight, sweeps.heads + run.slot, run, vectors
+        )
     if vectors == AVX512:
         # The constant lets the compiler drop the weights from the first call's loop.
         if sweeps.inverse_weight == NULL:
@@ -152,10 +175,10 @@ cdef inline void relax_chunk(
     if chunk % 2 == 0:
         start = sweeps.node_start[chunk // 2]
         length = sweeps.node_start[chunk // 2 + 1] - start
-        if sweeps.odd_start:
+        if sweeps.places.odd_start:
             start, length = start // 2, (length + 1) // 2
             extrapolate(next + start, last + start, length, step.momentum)
-            start += sweeps.odd_start
+            start += sweeps.places.odd_start
         extrapolate(next + start, last + start, length, step.momentum)
     for k in range(sweeps.chunk_start[chunk], sweeps.chunk_start[chunk + 1]):
         widest[0] = max(widest[0], relax_run(sweeps, sweeps.runs[k], step, vectors))
@@ -187,7 +210,7 @@ cdef int relax_tile(
             chunk = front - h
             if not start + h * start_slope <= chunk < stop + h * stop_slope:
                 continue
-            if VECTORS == AVX512 and sweeps.ends == NULL:
+            if VECTORS == AVX512 and sweeps.heads == NULL:
                 relax_chunk_avx512(sweeps, chunk, batch.steps[h // 2], &widest)
             elif VECTORS != PORTABLE:
                 relax_chunk_avx2(sweeps, chunk, batch.steps[h // 2], &widest)

@@ -5,8 +5,11 @@
 
 #include <stddef.h>
 #include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
+
+#include "core/avx512.h"
+
+/* A flag on the first of eight heads, which is above every place. */
+#define FUSEDPROX_SHARES_NODES (1 << 30)
 
 /* A run's arrays, from its first slot. `gains` is NULL where each is 1/2. */
 typedef struct {
@@ -17,16 +20,8 @@ typedef struct {
     float omega, momentum;
 } fusedprox_edges;
 
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(_WIN32)
+#ifdef FUSEDPROX_BUILDS_AVX2
 #include <immintrin.h>
-
-#define FUSEDPROX_AVX512 __attribute__((target("avx512f"), flatten))
-
-static inline int fusedprox_use_avx512(void)
-{
-    const char *disabled = getenv("FUSEDPROX_DISABLE_AVX512");
-    return __builtin_cpu_supports("avx512f") && !(disabled && disabled[0] == '1');
-}
 
 /* Does those of the edges i..i + 16 that are in the mask. `inverse` has 1 / weight,
  * or is NULL for unit weights. */
@@ -69,48 +64,31 @@ fusedprox_relax_lattice_avx512(const fusedprox_edges *run, float *x,
                                 (1 << (edges.length - i)) - 1);
 }
 
-/* The values at the ends of eight edges. The gather instruction is several times slower
- * than this on processors that have been patched against its data leak. */
-__attribute__((target("avx2"))) static inline void
-fusedprox_gather_ends(const float *values, const int32_t *ends, __m256 *tail,
-                      __m256 *head)
+/* The gather instruction is several times slower than this on processors that have been
+ * patched against its data leak. */
+__attribute__((target("avx2"))) static inline __m256
+fusedprox_gather_eight(const float *values, const volatile uint32_t *places)
 {
-    uint64_t pair;
-#define FETCH(lane)                                                                    \
-    memcpy(&pair, ends + 2 * lane, sizeof pair);                                       \
-    *tail = _mm256_blend_ps(*tail, _mm256_set1_ps(values[(uint32_t)pair]), 1 << lane); \
-    *head = _mm256_blend_ps(*head, _mm256_set1_ps(values[pair >> 32]), 1 << lane);
-    *tail = _mm256_set1_ps(values[ends[0]]);
-    *head = _mm256_set1_ps(values[ends[1]]);
-    FETCH(1) FETCH(2) FETCH(3) FETCH(4) FETCH(5) FETCH(6) FETCH(7)
-#undef FETCH
+#define ONE(lane) _mm256_set1_ps(values[places[lane]])
+#define TWO(lane) _mm256_blend_ps(ONE(lane), ONE(lane + 1), 2 << (lane))
+#define FOUR(lane) _mm256_blend_ps(TWO(lane), TWO(lane + 2), 12 << (lane))
+    return _mm256_blend_ps(FOUR(0), FOUR(4), 0xF0);
+#undef FOUR
+#undef TWO
+#undef ONE
 }
 
-/* All the ends are read first, so that no store has to wait for a load. */
-__attribute__((target("avx2"))) static inline void
-fusedprox_scatter_four(float *values, const int32_t *ends, __m128 tail, __m128 head)
+/* Does the edges of a diagonal from i on, eight at a time. Stops where fewer are left or
+ * the next eight share nodes, and returns that index. */
+__attribute__((target("avx2"))) static inline ptrdiff_t
+fusedprox_relax_eights(fusedprox_edges edges, float *x, const float *inverse,
+                       ptrdiff_t tails, const int32_t *heads, ptrdiff_t i)
 {
-    uint64_t pair[4];
-    for (int lane = 0; lane < 4; lane++) memcpy(pair + lane, ends + 2 * lane, sizeof *pair);
-    for (int lane = 0; lane < 4; lane++) {
-        values[(uint32_t)pair[lane]] = tail[lane];
-        values[pair[lane] >> 32] = head[lane];
-    }
-}
-
-/* Does the edges eight at a time, and returns how many that makes. Each step gathers
- * for the next, which fills the wait for its own arithmetic. */
-__attribute__((target("avx2"), flatten, noinline, unused)) static ptrdiff_t
-fusedprox_relax_pairs_avx2(const fusedprox_edges *run, float *x, const float *inverse,
-                           const int32_t *ends)
-{
-    const fusedprox_edges edges = *run;
-    const ptrdiff_t length = edges.length & ~7;
-    __m256 next_tail, next_head;
-    if (length == 0) return 0;
-    fusedprox_gather_ends(x, ends, &next_tail, &next_head);
-    for (ptrdiff_t i = 0; i < length; i += 8, ends += 16) {
-        __m256 tail = next_tail, head = next_head;
+    for (; i + 8 <= edges.length && heads[i] < FUSEDPROX_SHARES_NODES; i += 8) {
+        /* The heads are read twice, since a compiler would keep them on the stack. */
+        const volatile uint32_t *places = (const uint32_t *)heads + i;
+        __m256 tail = _mm256_loadu_ps(x + tails + i);
+        __m256 head = fusedprox_gather_eight(x, places);
         __m256 last = _mm256_loadu_ps(edges.last + i);
         __m256 limit = _mm256_loadu_ps(edges.limit + i);
         __m256 carried = edges.momentum * (last - _mm256_loadu_ps(edges.next + i));
@@ -120,22 +98,31 @@ fusedprox_relax_pairs_avx2(const fusedprox_edges *run, float *x, const float *in
         flow = _mm256_max_ps(_mm256_min_ps(flow, limit), -limit);
         __m256 moved = (flow - last) - carried;
         if (inverse) {
-            __m256 tail_inverse, head_inverse;
-            fusedprox_gather_ends(inverse, ends, &tail_inverse, &head_inverse);
-            tail -= moved * tail_inverse;
-            head += moved * head_inverse;
+            tail -= moved * _mm256_loadu_ps(inverse + tails + i);
+            head += moved * fusedprox_gather_eight(inverse, places);
         } else {
             tail -= moved;
             head += moved;
         }
-        if (i + 8 < length) fusedprox_gather_ends(x, ends + 16, &next_tail, &next_head);
+        size_t again[8];
+        for (int lane = 0; lane < 8; lane++) again[lane] = places[lane];
         _mm256_storeu_ps(edges.next + i, flow);
-        fusedprox_scatter_four(x, ends, _mm256_castps256_ps128(tail),
-                               _mm256_castps256_ps128(head));
-        fusedprox_scatter_four(x, ends + 8, _mm256_extractf128_ps(tail, 1),
-                               _mm256_extractf128_ps(head, 1));
+        _mm256_storeu_ps(x + tails + i, tail);
+        const __m128 low = _mm256_castps256_ps128(head);
+        const __m128 high = _mm256_extractf128_ps(head, 1);
+        for (int lane = 0; lane < 4; lane++) x[again[lane]] = low[lane];
+        for (int lane = 0; lane < 4; lane++) x[again[4 + lane]] = high[lane];
     }
-    return length;
+    return i;
+}
+
+__attribute__((target("avx2"), flatten, noinline, unused)) static ptrdiff_t
+fusedprox_relax_diagonal_avx2(const fusedprox_edges *run, float *x, const float *inverse,
+                              ptrdiff_t tails, const int32_t *heads, ptrdiff_t i)
+{
+    /* Without gains there are no weights, and the compiler drops both from this loop. */
+    if (!run->gains) return fusedprox_relax_eights(*run, x, NULL, tails, heads, i);
+    return fusedprox_relax_eights(*run, x, inverse, tails, heads, i);
 }
 
 /* Sets to[i * to_stride + j] = from[j * from_stride + i] for i and j below 8. */
@@ -159,10 +146,8 @@ fusedprox_transpose_eight_avx2(float *to, ptrdiff_t to_stride, const float *from
 }
 
 #else
-#define FUSEDPROX_AVX512
-#define fusedprox_use_avx512() 0
 #define fusedprox_relax_lattice_avx512(run, x, inverse, tails, heads) ((void)0)
-#define fusedprox_relax_pairs_avx2(run, x, inverse, ends) 0
+#define fusedprox_relax_diagonal_avx2(run, x, inverse, tails, heads, i) (i)
 #define fusedprox_transpose_eight_avx2(to, to_stride, from, from_stride) \
     ((void)(to), (void)(to_stride), (void)(from), (void)(from_stride))
 #endif

@@ -1,0 +1,1 @@
+# A C interface only: see warm_diagonals.pxd.
