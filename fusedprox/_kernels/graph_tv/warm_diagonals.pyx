@@ -12,6 +12,7 @@ each tail's edges are dealt to the diagonals in a way that makes this likely.
 from libc.stdint cimport int32_t
 from libc.string cimport memset
 
+from fusedprox._kernels.core.simd cimport prefetch
 from fusedprox._kernels.graph_tv.warm_sweeps cimport N_LANES, SHARES_NODES, EdgeRun
 
 cdef enum:
@@ -94,6 +95,18 @@ cdef inline void deal_vector(
         sweeps.heads[slot] |= SHARES_NODES
 
 
+cdef inline void prefetch_edges(
+    const Sweeps* sweeps, const int32_t* ends, Scratch scratch, EdgeRun run, int32_t i
+) noexcept nogil:
+    # Those of the vector of tails from i on.
+    cdef Py_ssize_t lane, e
+    for lane in range(i, min(i + N_LANES, run.length)):
+        e = scratch.first_edge[scratch.node_at[run.tail + lane]]
+        prefetch(ends + 2 * e)
+        prefetch(scratch.dealt + e)
+        prefetch(sweeps.slot + e)
+
+
 cdef void deal_chunk(
     Sweeps* sweeps, const int32_t* ends, Scratch scratch, Py_ssize_t chunk
 ) noexcept nogil:
@@ -103,6 +116,7 @@ cdef void deal_chunk(
     cdef int32_t i = 0, j
     cdef EdgeRun run
     while start < stop and i < sweeps.runs[start].length:
+        prefetch_edges(sweeps, ends, scratch, sweeps.runs[start], i + N_LANES)
         diagonal = 0
         for k in range(start, stop):
             run = sweeps.runs[k]
