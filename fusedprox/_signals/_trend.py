@@ -246,18 +246,22 @@ def trend_filter(
     else:
         scores += data.n * cost_exponent * math.log(2)
     trend = data.means - np.ldexp(fit.residuals, data.y_exponent)
+    rows = fit.rows
     if order == 0:
         # Equal levels are equal bit for bit.
-        firsts = np.append(0, fit.rows + 1)
-        trend = trend[firsts].repeat(np.diff(firsts, append=len(trend)))
+        firsts = np.append(0, rows + 1)
+        levels = trend[firsts]
+        trend = levels.repeat(np.diff(firsts, append=len(trend)))
+        # Far from zero, levels that the solver told apart may round to one number.
+        rows = rows[levels[1:] != levels[:-1]]
     fitted = np.empty(n)
     fitted[data.entries] = trend.repeat(np.diff(data.bounds))
     if weights is not None:
         where = np.ldexp(places[weights == 0], -data.exponent)
         fitted[weights == 0] = interpolate(
-            data.series.positions, trend, fit.rows, order, where
+            data.series.positions, trend, rows, order, where
         )
-    knots = data.entries[data.bounds[fit.rows + max(order, 1)]]
+    knots = data.entries[data.bounds[rows + max(order, 1)]]
     return TrendResult(
         fitted=fitted,
         order=order,
@@ -270,7 +274,7 @@ def trend_filter(
         _places=data.series.positions,
         _exponent=data.exponent,
         _values=trend,
-        _rows=fit.rows,
+        _rows=rows,
         _positions=given,
         _origin=origin,
         _least_label=least_label,

@@ -26,6 +26,8 @@ _PATIENCE = 6
 _MARGIN = 10
 # On data without noise it ends at this share of the polynomial's sum of squares.
 _PERFECT = 1e-14
+# Levels that are no further apart than this differ by rounding.
+_NEGLIGIBLE = 16 * float(np.finfo(float).eps)
 
 
 class Series(NamedTuple):
@@ -79,7 +81,8 @@ class TrendPath:
         at_top = lam >= self.lam_max
         x = prox_tv1d(y, math.inf if at_top else lam, sample_weight=weights)
         residuals, steps = y - x, np.diff(x)
-        rows = np.flatnonzero(steps)
+        # The sign of a step that is only rounding says nothing about the dual.
+        rows = _real_steps(x, np.flatnonzero(steps))
         dual = np.clip(-np.cumsum(weights * residuals)[:-1], -lam, lam)
         dual[rows] = lam * np.sign(steps[rows])
         unbalanced = weights * residuals + np.diff(dual, prepend=0, append=0)
@@ -90,6 +93,18 @@ class TrendPath:
             lam * float(abs(steps).sum()),
             0.5 * float(np.sum(unbalanced**2 / weights)),
         )
+
+
+def _real_steps(x: NDArray[np.floating], rows: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Return the rows at which x steps, without those between levels that tie."""
+    levels = np.append(x[rows], x[-1])
+    is_real = abs(np.diff(levels)) > _NEGLIGIBLE
+    if is_real.all():
+        return rows
+    # Negligible steps in succession may add up to a slope, and then they all stay.
+    firsts = np.append(0, np.flatnonzero(is_real) + 1)
+    spans = np.maximum.reduceat(levels, firsts) - np.minimum.reduceat(levels, firsts)
+    return rows[is_real | (spans > _NEGLIGIBLE)[is_real.cumsum()]]
 
 
 def _bends(series: Series, order: int) -> NDArray[np.intp]:

@@ -42,6 +42,35 @@ def test_the_dual_certifies_the_fit(seed):
     check_trend(**draw_trend(np.random.default_rng(seed)))
 
 
+@pytest.mark.parametrize("offset", [0, 0.3, 5, 1000])
+def test_levels_that_tie_have_no_knot_between_them(offset):
+    y = offset + np.array([-1, 1, 1.1, 0.4, -0.8])
+    fit = trend_filter(y, 0.05, order=0)
+    assert_allclose(fit.fitted, offset + np.array([-0.95, 1, 1, 0.4, -0.75]), 1e-14)
+    assert fit.knots.tolist() == [1, 3, 4]
+
+
+def test_a_tie_is_no_degree_of_freedom():
+    y = np.r_[np.full(5, -1), 1, 1.1, np.full(5, -0.8)]
+    fit = trend_filter(y, 0.05, order=0)
+    assert fit.knots.tolist() == [5, 7]
+    assert_allclose(fit.scores, 12 * np.log(0.011 / 12) + 3 * np.log(12))
+
+
+def test_a_tie_that_rounds_the_wrong_way_leaves_no_gap():
+    fit = trend_filter([0, 0.2, 0.6, 0.3, 0.9, 0.3], 0.3, order=0)
+    assert_allclose(fit.fitted, [0.25, 0.25, 0.45, 0.45, 0.45, 0.45], 1e-14)
+    assert fit.knots.tolist() == [2]
+    assert fit.gap <= 1e-14 * fit.objective
+
+
+def test_negligible_steps_that_add_up_to_a_slope_stay():
+    y = np.r_[1e-15 * np.arange(1000), np.linspace(1, 2, 2000)]
+    fit = trend_filter(y, 1e-16, order=0)
+    assert_allclose(fit.fitted, y, rtol=0, atol=1e-15)
+    assert_array_equal(fit.knots, np.flatnonzero(np.diff(fit.fitted)) + 1)
+
+
 @every_order
 def test_agrees_with_the_path_solver(order):
     y = doppler(60)[1]
