@@ -15,6 +15,7 @@ from fusedprox import (
     scale_free_precision,
 )
 
+from support.campaigns.precision import check_lasso, draw_correlations
 from support.precision import cvxpy_penalty, objective
 
 
@@ -59,6 +60,11 @@ def test_either_side_of_the_least_lam(h):
         )
     assert least_lam < enough < 3 * least_lam
     assert scale_free_precision(S, enough, h=h).converged
+
+
+@pytest.mark.parametrize("seed", [7216, 10374, 11605, 13481, 24502, 25042, 26439])
+def test_a_dual_point_certifies_an_ill_conditioned_answer(seed):
+    check_lasso(**draw_correlations(np.random.default_rng(seed)))
 
 
 def test_the_least_lam_itself_has_no_minimum():

@@ -85,7 +85,7 @@ def check_lasso(S, lam):
         lam, fit = enough, fusedprox.scale_free_precision(S, enough, h="linear")
     # Complementary slackness fixes the dual point on the edges.
     guess = np.where(fit.precision == 0, fit.covariance, S + np.sign(fit.precision))
-    root = np.linalg.cholesky(nearest_dual(S, lam, guess))
+    root = np.linalg.cholesky(polished_dual(S, lam, guess, fit.precision == 0))
     bound = 2 * np.log(root.diagonal()).sum() + len(S)
     assert fit.converged
     assert objective(S, fit.precision, np.full(len(S) - 1, lam)) - bound < 1e-6
@@ -94,6 +94,28 @@ def check_lasso(S, lam):
 def nearest_dual(S, lam, matrix):
     room = lam * (1 - np.eye(len(S)))
     return np.clip(matrix, S - room, S + room)
+
+
+def polished_dual(S, lam, guess, is_free):
+    """Raise log det by Newton steps in the free entries, and stay feasible.
+
+    The inverse of a nearly optimal precision is a poor dual point if it is nearly
+    singular, since its error grows with the condition number.
+    """
+    dual = nearest_dual(S, lam, guess)
+    i, j = np.nonzero(np.triu(is_free))
+    for _ in range(10):
+        inverse = np.linalg.inv(dual)
+        cross = inverse[np.ix_(i, j)]
+        hessian = inverse[np.ix_(i, i)] * inverse[np.ix_(j, j)] + cross * cross.T
+        step = np.zeros_like(dual)
+        step[i, j] = step[j, i] = np.linalg.solve(hessian, inverse[i, j])
+        # Damping by the Newton decrement keeps the step in the definite cone.
+        decrement = np.sqrt(abs(np.sum(step * inverse)))
+        dual = nearest_dual(S, lam, dual + step / (1 + decrement))
+        if decrement < 1e-6:
+            break
+    return dual
 
 
 def draw_refit(rng):
