@@ -76,8 +76,9 @@ def warn_of_grid_ends(
 ) -> None:
     """Warn of each penalty that the round which gave `fit` chose at a given grid's end.
 
-    Nothing lies beyond an automatic grid. It is lengthened as needed, and starts where
-    all is dropped or fused. If the joint solve undoes that, the next one starts higher.
+    An automatic grid gets no warning. It is doubled once if a smaller lam could win,
+    and it starts where all is dropped or fused. If the joint solve undoes that, the
+    next round's grid starts higher.
     """
     rounds = [k for k, other in enumerate(tuner.history, 1) if other is fit]
     scores = tuner.scores()

@@ -10,6 +10,7 @@ cdef enum:
     # This many blocks are pooled at a time, in the first level of cache.
     POOL_BATCH = 512
     # Keeps the arrays off one set of the cache when their length is a power of two.
+    # `pool_blocks` also reads and overwrites up to eight of these spare places.
     BLOCKS_SKEW = 40
     # The anchor of a block this many times lighter may lie far from a joint mean.
     MAX_ANCHOR_RATIO = 64

@@ -32,7 +32,9 @@ from fusedprox._kernels.graph_tv.warm_copy cimport sweeps_init
 from fusedprox._kernels.graph_tv.warm_forest cimport (
     Forest, find_full_edges, forest_init,
 )
-from fusedprox._kernels.graph_tv.warm_start cimport Start, sweep_to_near_optimum
+from fusedprox._kernels.graph_tv.warm_start cimport (
+    FLOW, ROUGH_VALUES, VALUES, Aim, Start, sweep_to_near_optimum,
+)
 from fusedprox._kernels.graph_tv.warm_sweeps cimport BY_LINES, Sweeps
 
 cdef enum:
@@ -116,7 +118,7 @@ cdef Start start_for(Engine* engine, double lam, DataChange change) noexcept nog
 
 
 cdef int warm_start(
-    Engine* engine, Start start, bint roughly, const Workers* workers
+    Engine* engine, Start start, Aim aim, const Workers* workers
 ) noexcept nogil:
     # Finds a flow near the optimum, and returns a Status.
     cdef Problem* problem = &engine.problem
@@ -125,9 +127,7 @@ cdef int warm_start(
         return INTERRUPTED
     if problem.shape == FOREST:
         return find_full_edges(&engine.forest, problem, value, workers.token)
-    return sweep_to_near_optimum(
-        &engine.sweeps, problem, value, start, roughly, workers
-    )
+    return sweep_to_near_optimum(&engine.sweeps, problem, value, start, aim, workers)
 
 
 cdef int solve_with(
@@ -137,6 +137,7 @@ cdef int solve_with(
     cdef ExactStage* exact = &engine.exact
     cdef Py_ssize_t v, n = problem.net.n_nodes
     cdef bint unpenalised = lam == 0, is_warm = False
+    cdef Aim aim = VALUES if problem.has_zero_weights else FLOW
     cdef DataChange change = set_data(problem, y)
     engine.cold |= change == FAR_DATA
     if unpenalised:
@@ -151,7 +152,7 @@ cdef int solve_with(
     if problem.has_zero_weights or not unpenalised:
         # Ctrl-C is polled between the stages too: on a large graph, even one pass over
         # the arrays takes a tenth of a second.
-        if not is_warm and warm_start(engine, start, False, workers) != OK:
+        if not is_warm and warm_start(engine, start, aim, workers) != OK:
             return abandon(engine)
         if interrupted(workers.token) or find_regions(exact, workers) != OK:
             return abandon(engine)
@@ -195,6 +196,7 @@ cdef int find_lam_max(
     cdef bint is_large = has_sweeps and n >= MIN_LEVEL_SET_SIZE
     cdef bint roughly = is_large, by_level = is_large
     cdef Start start
+    cdef Aim aim
     set_data(problem, y)
     engine.cold = True
     memset(problem.net.flow, 0, problem.net.n_edges * sizeof(double))
@@ -205,7 +207,8 @@ cdef int find_lam_max(
             rescale_flow(problem, lam)
         set_capacities(problem, lam)
         if is_far:
-            if warm_start(engine, start, roughly, workers) != OK:
+            aim = ROUGH_VALUES if roughly else VALUES
+            if warm_start(engine, start, aim, workers) != OK:
                 return abandon(engine)
             engine.cold = False
         last_bound = bound

@@ -25,7 +25,7 @@ cdef enum:
 
 # Views of arrays that are dead until the first sweep.
 cdef struct Scratch:
-    int32_t* first_edge  # of each node as a tail, and one more entry for the end
+    int32_t* first_edge  # of each node as a tail; the end is in the spare line
     int32_t* node_at  # by place
     int32_t* next_place  # by number of edges
     int32_t* dealt  # a node's edges, from its first: those dealt so far, then the rest

@@ -9,11 +9,17 @@ cdef struct Start:
     double share
 
 
+# What the sweeps are run for.
+cdef enum Aim:
+    FLOW
+    VALUES  # the flow, and an estimate of every value
+    ROUGH_VALUES  # the same, where only the large steps need to be in place
+
+
 # Moves the problem's flow near to the optimum. An edge is left exactly full where its
 # ends seem to differ. `value` has the last solution, unless the start is cold, and gets
-# an estimate for the nodes of weight zero. With `roughly`, it gets one for every node,
-# and only the large steps need to be in place. Returns a Status.
+# the estimate if one is asked for. Returns a Status.
 cdef int sweep_to_near_optimum(
-    Sweeps* sweeps, Problem* problem, double* value, Start start, bint roughly,
+    Sweeps* sweeps, Problem* problem, double* value, Start start, Aim aim,
     const Workers* workers,
 ) noexcept nogil

@@ -225,10 +225,10 @@ cdef int sweep_edges(
 
 
 cdef int sweep_to_near_optimum(
-    Sweeps* sweeps, Problem* problem, double* value, Start start, bint roughly,
+    Sweeps* sweeps, Problem* problem, double* value, Start start, Aim aim,
     const Workers* workers,
 ) noexcept nogil:
-    cdef bint needs_values = roughly or problem.has_zero_weights
+    cdef bint needs_values = aim != FLOW, roughly = aim == ROUGH_VALUES
     sweeps.lines_stalled &= not start.cold
     if suits_lines(sweeps, problem):
         load(sweeps, problem, BY_LINES, value, start.cold)
