@@ -57,7 +57,9 @@ FUSEDPROX_AVX512 static inline __m512d fusedprox_load_eight(const double *from)
     return eight;
 }
 
-FUSEDPROX_AVX512 static ptrdiff_t fusedprox_find_by_eights(
+/* Without `noinline`, Clang would flatten the next two into their callers, which lack
+ * AVX-512, and then fail to compile them. */
+FUSEDPROX_AVX512 __attribute__((noinline)) static ptrdiff_t fusedprox_find_by_eights(
     const double *anchor, const double *excess, const double *weight, ptrdiff_t n,
     double lam, uint8_t *gone, int64_t *violators)
 {
@@ -79,7 +81,7 @@ FUSEDPROX_AVX512 static ptrdiff_t fusedprox_find_by_eights(
     return count;
 }
 
-FUSEDPROX_AVX512 static ptrdiff_t fusedprox_pack_by_eights(
+FUSEDPROX_AVX512 __attribute__((noinline)) static ptrdiff_t fusedprox_pack_by_eights(
     double *anchor, double *excess, double *weight, int64_t *end, ptrdiff_t n,
     const uint8_t *gone, ptrdiff_t to)
 {
