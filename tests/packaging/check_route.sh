@@ -43,5 +43,5 @@ cp "$checkout"/tests/packaging/{main_job.py,client.pyx} .
 python main_job.py
 pip install --quiet Cython setuptools
 CFLAGS=-O0 cythonize --quiet --inplace client.pyx > client.log 2>&1 || { cat client.log; exit 1; }
-python -c "import client"
+PYTHONPATH=. python -c "import client"
 echo "route $route: the main job and a cimport work on $(python -V)"
